@@ -125,6 +125,8 @@ class Segments:
             block = np.full(filled.shape + x.shape[1:], padding)
             block[filled] = x[rows]
             parts.append((rows, operation(block)[filled]))
+        if len(parts) == 1:
+            return parts[0][1]
         result = np.empty(x.shape, parts[0][1].dtype)
         for rows, part in parts:
             result[rows] = part

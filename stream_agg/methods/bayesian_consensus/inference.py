@@ -1,7 +1,8 @@
 """Inferring a change from its forecasts (proposition 8 and algorithm 1)."""
 
 import numpy as np
-from scipy import sparse, special
+import scipy
+from scipy import special
 
 from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.bayesian_consensus.groups import Groups
@@ -84,8 +85,8 @@ def chain_mean(
     Otherwise the sums of proposition 8 are replaced by their expectations.
     """
     shape = len(segments), terms.shape[1]
-    present = sparse.csr_array((counted, author, segments.offsets), shape)
-    said = sparse.csr_array((forecasts, author, segments.offsets), shape)
+    present = scipy.sparse.csr_array((counted, author, segments.offsets), shape)
+    said = scipy.sparse.csr_array((forecasts, author, segments.offsets), shape)
     information, gain, offset = terms.reshape(3, shape[1], -1)
     by_sign = len(segments), *terms.shape[2:]
     precision = prior_precision + (present @ information).reshape(by_sign)

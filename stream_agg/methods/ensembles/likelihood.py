@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from stream_agg.methods.arrays import Bools, Floats, clipped
 from stream_agg.methods.panel import Panel
@@ -25,7 +25,7 @@ def log_loss(probabilities: Floats, outcome: Floats) -> tuple[float, Floats]:
 def minimise(objective: Callable[[Floats], tuple[float, Floats]], start: Floats) -> Floats:
     """The minimum of a smooth objective that gives its value and its gradient."""
     options = {"maxiter": 60, "ftol": 1e-7}
-    return optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
+    return scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
 
 
 def base_rate(events: Panel) -> float:

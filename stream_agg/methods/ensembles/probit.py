@@ -4,8 +4,9 @@ from functools import lru_cache
 from typing import Annotated, Any
 
 import numpy as np
+import scipy
 from msgspec import Meta
-from scipy import sparse, special
+from scipy import special
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
 from stream_agg.methods.arrays import Floats, clipped, logit
@@ -120,7 +121,9 @@ class GeneralizedProbit(Method, frozen=True):
         roster, prior = authors(events), base_rate(events)
         start, news = self._states(events, prior, power)
         author, total = roster.find(events), events.segments.sum(news)
-        own = sparse.csr_array((news, author, events.segments.offsets), (len(events), len(roster)))
+        own = scipy.sparse.csr_array(
+            (news, author, events.segments.offsets), (len(events), len(roster))
+        )
         transposed = own.T
         precision = np.append([_FIRMNESS] * 2, np.full(len(roster), self.shrinkage))
         # Searching in units of each coefficient's rough uncertainty saves most of the steps.

@@ -14,7 +14,7 @@ takes a few dozen and can be carried from one κ to the next.
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from stream_agg.methods.arrays import Floats
 
@@ -115,7 +115,9 @@ def _solve_dual(
         return float(y @ residual - np.vdot(omega - target, omega - target) / 2), residual
 
     options = {"gtol": tolerance, "ftol": 0, "maxiter": MAX_STEPS}
-    found = optimize.minimize(negated_dual, start, jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(
+        negated_dual, start, jac=True, method="L-BFGS-B", options=options
+    )
     return omega, found.x
 
 

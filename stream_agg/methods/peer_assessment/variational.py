@@ -3,7 +3,8 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+import scipy
+from scipy import special
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
 from stream_agg.methods.arrays import Floats, clipped, logit
@@ -36,8 +37,8 @@ def learn_coins(events: Panel) -> Coins:
     """Alternate between the truth of each event and each forecaster's coins, from the mean."""
     roster, p = authors(events), events.points
     layout = roster.find(events), events.segments.offsets
-    no, yes = (sparse.csr_array((x, *layout), (len(events), len(roster))) for x in (1 - p, p))
-    ballots = sparse.hstack([no, yes], format="csr")
+    no, yes = (scipy.sparse.csr_array((x, *layout), (len(events), len(roster))) for x in (1 - p, p))
+    ballots = scipy.sparse.hstack([no, yes], format="csr")
     by_voter, cast = ballots.T, ballots.sum(axis=0)
     start, truth = logit(priors(events, 0.5)), events.segments.mean(p)
     for _ in range(MAX_STEPS):

@@ -5,7 +5,7 @@ at hand, which says less, so there the test is stricter.
 """
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from stream_agg.methods.arrays import Bools, Floats, Ints
 from stream_agg.methods.panel import Panel
@@ -55,7 +55,9 @@ def find_families(resolved: Panel) -> Ints:
     copied = alike.sum(axis=1) > 1
     families[compared] = ORIGINAL
     if copied.any():
-        _, labels = connected_components(alike[copied][:, copied], directed=False)
+        _, labels = scipy.sparse.csgraph.connected_components(
+            alike[copied][:, copied], directed=False
+        )
         families[np.flatnonzero(compared)[copied]] = labels + 1
     return families
 

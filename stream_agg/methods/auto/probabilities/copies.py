@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csgraph, csr_array
+import scipy
 
 from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.base import Model, Roster
@@ -41,7 +41,8 @@ class Copies(Model, frozen=True):
         active = np.flatnonzero(answers > max(first_out, BENEFIT_OF_DOUBT / CLOSENESS))
         if not len(active):
             return cls(Roster(()), np.zeros(0, np.int16))
-        _, group = csgraph.connected_components(csr_array(_alike(panel, active)), directed=False)
+        alike = scipy.sparse.csr_array(_alike(panel, active))
+        _, group = scipy.sparse.csgraph.connected_components(alike, directed=False)
         copied = np.bincount(group)[group] > 1
         roster = Roster(panel.names[at] for at in active[copied])
         return cls(roster, group[copied].astype(np.int16))

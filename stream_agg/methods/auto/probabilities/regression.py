@@ -1,7 +1,7 @@
 """The signals' coefficients: a conditional logit under a firm, heavy-tailed prior."""
 
 import numpy as np
-from scipy import linalg, optimize
+import scipy
 
 from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.auto.probabilities.signals import PRIORS, Signals
@@ -67,7 +67,7 @@ def _newton_step(coefficients: Floats, terms: Floats, chances: Floats, weight: F
     expected = shares.sum(axis=0)
     gradient = expected @ weight + precision * (coefficients - _CENTRE)
     hessian = ((shares * weight) @ terms.transpose(0, 2, 1)).sum(axis=0)
-    root = linalg.cholesky(hessian - (expected * weight) @ expected.T + np.diag(precision))
-    target = linalg.solve_triangular(root, -gradient, trans="T")
+    root = scipy.linalg.cholesky(hessian - (expected * weight) @ expected.T + np.diag(precision))
+    target = scipy.linalg.solve_triangular(root, -gradient, trans="T")
     bounds = (_LOW - coefficients, _HIGH - coefficients)
-    return optimize.lsq_linear(root, target, bounds, method="bvls").x
+    return scipy.optimize.lsq_linear(root, target, bounds, method="bvls").x

@@ -27,7 +27,7 @@ _WORDING = {
     "mean": ("the plain mean", "the most confident forecasters"),
     "recency": ("recent forecasts",) * 2,
     "skill": ("forecasters with good records",) * 2,
-    "lean_to_yes": ("yes", "no"),
+    "lean_to_yes": ("higher probabilities", "lower probabilities"),
     "prior": ("the crowd's departure from the prior", "the declared prior"),
     "crowd_probability": ("surprisingly popular answers", "what the crowd expects of itself"),
     "partial_information": ("the partial information aggregate",) * 2,
