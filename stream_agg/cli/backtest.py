@@ -1,13 +1,14 @@
 """`stream-agg backtest`."""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import click
 from rich.console import Console
 from rich.progress import Progress
 
-from stream_agg.backtest.comparison import Plan, compare
+from stream_agg.backtest.comparison import Comparison, Plan, compare
 from stream_agg.backtest.history import History
 from stream_agg.backtest.results import Results
 from stream_agg.backtest.terminal import show
@@ -79,20 +80,28 @@ def command(
             ),
         )
     results = Results(seed, rejected, [comparison.result for comparison in comparisons])
-    if as_json:
-        click.echo(results.to_json())
-    else:
-        show(results, Console())
-    if report:
-        from stream_agg.backtest.report import render  # matplotlib is slow to import.
-
-        page = render(results, comparisons, [Path(source.name).name for source in sources])
-        try:
-            report.write_text(page, "utf-8")
-        except OSError as error:
-            raise StreamAggError(f"cannot write the report {report}: {error.strerror}") from None
+    try:
+        if as_json:
+            click.echo(results.to_json())
+        else:
+            show(results, Console())
+    finally:  # A reader that stops early, as `head` does, must not cost the report.
+        if report:
+            _write_report(report, results, comparisons, sources)
     if rejected:
         sys.exit(EXIT_REJECTED)
+
+
+def _write_report(
+    path: Path, results: Results, comparisons: list[Comparison], sources: Sequence[Source]
+) -> None:
+    from stream_agg.backtest.report import render  # matplotlib is slow to import.
+
+    page = render(results, comparisons, [Path(source.name).name for source in sources])
+    try:
+        path.write_text(page, "utf-8")
+    except OSError as error:
+        raise StreamAggError(f"cannot write the report {path}: {error.strerror}") from None
 
 
 def _read(source: Source, history: History) -> int:

@@ -107,3 +107,13 @@ def test_mistakes_are_explained(invoke, tmp_path, arguments, message):
     error = invoke([forecast("a", 1, value=3)], *arguments).exception
     assert isinstance(error, StreamAggError)
     assert message in str(error)
+
+
+def test_the_report_is_written_even_if_nobody_reads_the_table(invoke, tmp_path, monkeypatch):
+    def closed(*arguments):
+        raise BrokenPipeError
+
+    monkeypatch.setattr("stream_agg.cli.backtest.show", closed)
+    events = [forecast("a", 1, value=3), resolution(2, outcome=3)]
+    assert invoke(events, "--html", tmp_path / "report.html").exit_code == 1
+    assert "mean" in Page(tmp_path / "report.html").text
