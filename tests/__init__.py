@@ -1,5 +1,3 @@
-import os
+from stream_agg.cli.main import use_one_blas_thread
 
-# As the command does: on small matrices, BLAS threads only fight the other processes for cores.
-for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-    os.environ.setdefault(variable, "1")
+use_one_blas_thread()

@@ -41,10 +41,14 @@ def cli() -> None:
     """Turn many forecasters' predictions into one live consensus."""
 
 
-def main() -> None:
-    # The matrices here are small: BLAS threads would only fight the worker for its cores.
+def use_one_blas_thread() -> None:
+    """The matrices here are small: more threads would only fight other processes for cores."""
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+
+
+def main() -> None:
+    use_one_blas_thread()
     try:
         cli(prog_name="stream-agg")
     except StreamAggError as error:
