@@ -47,15 +47,15 @@ class Timeline:
 
     def __init__(self, domain: str, kind: Kind, books: list[Book]) -> None:
         self.domain, self.kind = domain, kind
-        self._books = sorted(books, key=lambda book: (book.forecasts[0].time, book.question))
+        self._books = sorted(books, key=lambda book: (book.forecasts.times()[0], book.question))
         cases = (_case(book, book.scored) for book in self._books if book.scored)
         self.cases = sorted(cases, key=attrgetter("horizon"))
         spells = [(at, *spell) for at, book in enumerate(self._books) for spell in _spells(book)]
         self._owner = np.array([spell[0] for spell in spells], np.int64)
         self._start, self._end = (np.array([spell[at] for spell in spells]) for at in (1, 2))
         self._samples = [spell[3] for spell in spells]
-        self._opened = np.array([book.forecasts[0].time for book in self._books])
-        self._forecasts = np.sort([each.time for book in books for each in book.forecasts])
+        self._opened = np.array([book.forecasts.times()[0] for book in self._books])
+        self._forecasts = np.sort([time for book in books for time in book.forecasts.times()])
 
     def count(self, method: Method, moment: float) -> int:
         """How many of the things that the method learns from had come in by then."""
@@ -138,7 +138,7 @@ def _as_of(book: Book, moment: float) -> Book:
         declared={name: when for name, when in book.terms.declared.items() if when[0] <= moment},
         named={name: time for name, time in book.terms.named.items() if time <= moment},
     )
-    forecasts = [copy(each) for each in book.forecasts if each.time <= moment]
+    forecasts = book.forecasts.take(range(book.forecasts.count_until(moment)))
     resolutions = [copy(each) for each in book.resolutions if each.time <= moment]
     past = Book(book.domain, book.question, terms, forecasts, resolutions)
     past.review(moment)

@@ -11,6 +11,7 @@ from stream_agg.settings import Settings
 from stream_agg.store import backup, gaps
 from stream_agg.store.connection import connected
 from stream_agg.store.models import ModelStore
+from stream_agg.store.shards import Cursor
 from stream_agg.store.view import View
 from stream_agg.worker.reading import extents
 from stream_agg.worker.topics import ensure_topics
@@ -45,8 +46,8 @@ def restore(file: Path, overwrite: bool, settings: Settings) -> None:
     if header.prefix != settings.prefix:
         click.echo(
             f"The backup was made under the prefix {header.prefix}. Unless "
-            f"{settings.topic('shards')} is the shard topic that it was made from, run "
-            "`stream-agg state skip-gap` before any worker starts."
+            f"{settings.topic('shards')} is the shard topic that it was made from, workers "
+            "will ask for `stream-agg state skip-gap`."
         )
 
 
@@ -56,7 +57,8 @@ def restore(file: Path, overwrite: bool, settings: Settings) -> None:
 def skip_gap(dry_run: bool, settings: Settings) -> None:
     """Go on without the records that the shard topic no longer holds.
 
-    Each shard whose stored offset lies outside its log moves to the log's start.
+    Each shard whose stored offset lies outside its log, or belongs to another topic, moves to the
+    log's start.
     """
     with connected(settings) as client:
         shards = ModelStore(client, settings.prefix).shard_count()
@@ -69,11 +71,12 @@ def skip_gap(dry_run: bool, settings: Settings) -> None:
         view = View(client, settings, shards)
         view.models.check_layout(topic.partitions)
         # Redis is read first, so that a running worker's offset cannot seem past the end.
-        offsets = view.each_shard(lambda redis, keys: redis.hget(keys.meta, "offset"))
-        positions = [
-            gaps.Position(number, int(offsets[number] or 0), start, end)
-            for number, (start, end) in enumerate(extents(settings, topic))
-        ]
+        stored = view.each_shard(lambda redis, keys: redis.hmget(keys.meta, ["offset", "cursor"]))
+        positions = []
+        for number, (start, end) in enumerate(extents(settings, topic)):
+            offset, cursor = stored[number]
+            is_replaced = Cursor.stored(cursor).is_for_another(topic.id)
+            positions.append(gaps.Position(number, int(offset or 0), start, end, is_replaced))
         outside = [position for position in positions if position.is_outside]
         for position in outside:
             if dry_run or gaps.skip_gap(client, view.keys[position.shard], position):
@@ -87,7 +90,7 @@ def skip_gap(dry_run: bool, settings: Settings) -> None:
 
 
 def _loss(position: gaps.Position) -> str:
-    if position.offset < position.start:
+    if position.offset < position.start and not position.is_replaced:
         lost = f"the events at offsets {position.offset} to {position.start - 1} of its log"
     else:
         lost = f"whatever its earlier log held from offset {position.offset} on"

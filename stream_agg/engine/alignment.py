@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stream_agg.engine.forecasts import Forecasts
 from stream_agg.engine.terms import Terms
 from stream_agg.events.limits import MAX_LEVELS
-from stream_agg.events.valid import Forecast, Labels, level_units, pack_levels, unpack_levels
+from stream_agg.events.valid import Labels, level_units, pack_levels, unpack_levels
 from stream_agg.methods.arrays import Floats, regrid
 
 
@@ -28,17 +29,17 @@ def at_levels(values: bytes, levels: Labels, wanted: bytes) -> bytes:
     return regrid(np.frombuffer(values).reshape(-1, len(known)), known, asked).tobytes()
 
 
-def align_quantiles(rows: list[Forecast], standing: list[Forecast]) -> tuple[bytes, bytes]:
-    levels = standing[0].labels
+def align_quantiles(rows: Forecasts, standing: Forecasts) -> tuple[bytes, bytes]:
+    levels = rows.forms[0].labels
     assert isinstance(levels, bytes)
-    if all(row.labels == levels for row in rows):
-        return b"".join([row.values for row in rows]), levels
-    levels = shared_levels([row.labels for row in standing])
+    if len(rows.forms) == 1:
+        return bytes(rows.values), levels
+    levels = shared_levels([form.labels for form in standing.each_form()])
     return b"".join([at_levels(row.values, row.labels, levels) for row in rows]), levels
 
 
 def align_options(
-    rows: list[Forecast], standing: list[Forecast], terms: Terms, options: tuple[str, ...]
+    rows: Forecasts, standing: Forecasts, terms: Terms, options: tuple[str, ...]
 ) -> bytes:
     """One probability per option for each row.
 
@@ -47,8 +48,8 @@ def align_options(
     nobody does), and the forecaster's own probabilities divide what is left.
     """
     alphabetical = tuple(sorted(options))
-    if all(row.labels == alphabetical for row in rows):
-        given = np.frombuffer(b"".join([row.values for row in rows])).reshape(len(rows), -1)
+    if all(form.labels == alphabetical for form in rows.forms):
+        given = np.frombuffer(rows.values).reshape(len(rows), -1)
         return given[:, [alphabetical.index(option) for option in options]].tobytes()
     crowd = _with_gaps(standing, terms, options)
     voters = (~np.isnan(crowd)).sum(axis=0)
@@ -60,9 +61,9 @@ def align_options(
     return (table / table.sum(axis=1, keepdims=True)).tobytes()
 
 
-def _with_gaps(rows: list[Forecast], terms: Terms, options: tuple[str, ...]) -> Floats:
+def _with_gaps(rows: Forecasts, terms: Terms, options: tuple[str, ...]) -> Floats:
     since = np.array([terms.declared.get(option, (np.inf,))[0] for option in options])
-    table = np.where(since <= np.array([[row.time] for row in rows]), 0.0, np.nan)
+    table = np.where(since <= np.array(rows.times())[:, None], 0.0, np.nan)
     column: dict[object, int] = {option: at for at, option in enumerate(options)}
     for at, row in enumerate(rows):
         table[at, [column[option] for option in row.labels]] = np.frombuffer(row.values)

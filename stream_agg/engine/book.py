@@ -1,11 +1,13 @@
 """Everything that was said about one question, kept in event-time order."""
 
-from bisect import bisect_left, bisect_right, insort
+from bisect import insort
+from collections.abc import Iterator, Sequence
 from math import inf, nextafter
 from operator import attrgetter
 
 from msgspec import Struct, field
 
+from stream_agg.engine.forecasts import Forecasts, Form
 from stream_agg.engine.sample import Estimate, Sample
 from stream_agg.engine.terms import Terms
 from stream_agg.engine.trail import Trail
@@ -19,9 +21,7 @@ MAX_REVISED = 1000
 MAX_RESOLUTIONS = 32
 _PRUNE_EVERY = 256
 
-_by_time = attrgetter("time")
 _content = attrgetter("kind", "values", "labels", "crowd_probability")
-_in_order = attrgetter("time", "forecaster")
 
 Misfit = tuple[Forecast | Resolution, RefusedError]
 
@@ -32,7 +32,7 @@ class Book(Struct, array_like=True, gc=False):
     domain: str
     question: str
     terms: Terms = field(default_factory=Terms)
-    forecasts: list[Forecast] = []
+    forecasts: Forecasts = field(default_factory=Forecasts)
     resolutions: list[Resolution] = []
 
     # Derived by `review`.
@@ -61,43 +61,37 @@ class Book(Struct, array_like=True, gc=False):
     def is_unresolved(self) -> bool:
         return self.status in ("open", "closed")
 
-    def append(self, forecast: Forecast) -> bool:
-        """Add a forecast if it is the newest and changes nothing but an outdated estimate."""
-        forecasts = self.forecasts
-        if (
+    def merge(self, run: Forecasts) -> int:
+        """Add the first so many of a run: those that change nothing but an outdated estimate."""
+        is_plain = (
             self.stale
             and not self.resolutions
-            and 0 < len(forecasts) < self.prune_at
-            and (last := forecasts[-1]).time < forecast.time <= self.cutoff
-            and last.kind == forecast.kind == self.kind != "choice"
-        ):
-            forecasts.append(forecast)
-            return True
-        return False
+            and 0 < len(self.forecasts) <= self.prune_at - len(run)
+            and run.times()[-1] <= self.cutoff
+            and run.forms[0].kind == self.kind != "choice"
+        )
+        return self.forecasts.merge(run) if is_plain else 0
 
-    def insert(
-        self, forecast: Forecast, max_forecasters: int
-    ) -> tuple[int, Forecast | None] | None:
-        """Add a forecast. Return its place and the one it replaces, or None if it is no news."""
-        forecasts = self.forecasts
-        if len(forecasts) >= self.prune_at:
+    def insert(self, forecast: Forecast, max_forecasters: int) -> tuple[int, Form | None] | None:
+        """Add a forecast. Return its place and the form of one it replaces, or None if no news."""
+        if len(self.forecasts) >= self.prune_at:
             self._make_room(forecast.forecaster, max_forecasters)
         if forecast.kind == "choice":
             self.terms.note_options(forecast)
-        place = len(forecasts)
-        if place and forecast.time <= forecasts[-1].time:
-            key = _in_order(forecast)
-            place = bisect_left(forecasts, key, key=_in_order)
-            if place < len(forecasts) and _in_order(rival := forecasts[place]) == key:
-                if forecast.stamp < rival.stamp:
-                    return None
-                if _content(forecast) == _content(rival):
-                    rival.stamp = forecast.stamp
-                    return None
-                forecasts[place] = forecast
-                return place, rival
-        forecasts.insert(place, forecast)
-        return place, None
+        forecasts = self.forecasts
+        place, is_taken = forecasts.find(forecast.time, forecast.forecaster)
+        if not is_taken:
+            forecasts.insert(place, forecast)
+            return place, None
+        rival, replaced = forecasts[place], forecasts.form_at(place)
+        if forecast.stamp < rival.stamp:
+            return None
+        if _content(forecast) == _content(rival):
+            forecasts.stamps()[place] = forecast.stamp
+            return None
+        self.forecasts = forecasts.take([*range(place), *range(place + 1, len(forecasts))])
+        self.forecasts.insert(place, forecast)
+        return place, replaced
 
     def resolve(self, resolution: Resolution) -> bool:
         """Add a resolution, and say whether it is news."""
@@ -118,18 +112,17 @@ class Book(Struct, array_like=True, gc=False):
 
     def review(self, clock: float) -> list[Misfit]:
         """Derive the kind, the cutoff and the status anew; return what has ceased to fit."""
-        earliest = next((forecast.kind for forecast in self.forecasts if forecast.kind), None)
-        self.kind = self.terms.kind or earliest or self.kind
-        misfits: list[Misfit] = []
-        plain = None if self.kind == "choice" else self.kind
-        for forecast in self.forecasts:
-            if forecast.refused or forecast.kind != plain:
-                self._judge(forecast, self.misfit(forecast), misfits)
+        earliest = (form.kind for form in self.forecasts.each_form() if form.kind)
+        self.kind = self.terms.kind or next(earliest, self.kind)
+        misfits = self._judge_forecasts()
         closes = inf if self.terms.closes is None else self.terms.closes
         ended, self.resolution = inf, None
         for resolution in self.resolutions:
-            self._judge(resolution, self._misfit_outcome(resolution, closes), misfits)
-            if not resolution.refused:
+            refusal = self._misfit_outcome(resolution, closes)
+            if refusal and not resolution.refused:
+                misfits.append((resolution, refusal))
+            resolution.refused = refusal is not None
+            if not refusal:
                 self.resolution = resolution
                 ended = inf if resolution.reopens else min(ended, resolution.time)
         self.cutoff = min(closes, ended)
@@ -139,27 +132,45 @@ class Book(Struct, array_like=True, gc=False):
             self.status = "void" if self.resolution.void else "resolved"
         return misfits
 
-    def misfit(self, forecast: Forecast) -> RefusedError | None:
-        """Why a forecast does not fit this question, if it does not."""
-        if forecast.kind not in (self.kind, None):
-            detail = f"a {forecast.kind} forecast does not fit a {self.kind} question"
+    def misfit(self, form: Form) -> RefusedError | None:
+        """Why forecasts of that form do not fit this question, if they do not."""
+        if form.kind not in (self.kind, None):
+            detail = f"a {form.kind} forecast does not fit a {self.kind} question"
             return RefusedError("wrong_kind", detail)
-        if forecast.kind == "choice" and self.terms.declared:
-            for option in forecast.labels:
+        if form.kind == "choice" and self.terms.declared:
+            for option in form.labels:
                 if option not in self.terms.declared:
                     return _no_option(option, self.terms.options(inf))
         return None
 
-    def counted(self) -> list[Forecast]:
+    def counted(self) -> Forecasts:
         """The forecasts and withdrawals that fit and came in time, superseded ones included."""
-        return [forecast for forecast in self.forecasts[: self.in_time()] if not forecast.refused]
+        return self.forecasts.only(self.counted_places())
 
-    def counts(self, forecast: Forecast) -> bool:
-        return forecast.time <= self.cutoff and not forecast.refused
+    def counted_places(self) -> Sequence[int]:
+        in_time = range(self.in_time())
+        for form in self.forecasts.forms:
+            if form.refused:
+                forms = zip(in_time, self.forecasts.each_form(), strict=False)
+                return [place for place, each in forms if not each.refused]
+        return in_time
 
     def in_time(self) -> int:
         """How many of the forecasts are dated no later than the cutoff."""
-        return bisect_right(self.forecasts, self.cutoff, key=_by_time)
+        forecasts = self.forecasts
+        return len(forecasts) if self.cutoff == inf else forecasts.count_until(self.cutoff)
+
+    def withdraws_something(self, place: int) -> bool:
+        """Whether a forecast stood until the withdrawal at that place."""
+        earlier = self._by_same_author(place, range(place - 1, -1, -1))
+        return next((form.kind is not None for form in earlier), False)
+
+    def decides(self, place: int) -> bool:
+        """Whether the forecast at that place shapes the consensus, or is just history."""
+        if self.forecasts.form_at(place).kind == "choice":
+            return True  # Even a superseded one may name a new option.
+        later = self._by_same_author(place, range(place + 1, self.in_time()))
+        return not any(form.kind for form in later)
 
     def first_outcome_time(self) -> float:
         outcomes = (each for each in self.resolutions if each.outcome is not None)
@@ -178,6 +189,12 @@ class Book(Struct, array_like=True, gc=False):
         else:
             self.stale = (min(self.cutoff, nextafter(decided, -inf)), decided)
 
+    def _by_same_author(self, place: int, others: range) -> Iterator[Form]:
+        """The forms of those at the other places that fit."""
+        authors = self.forecasts.forecasters
+        forms = (self.forecasts.form_at(at) for at in others if authors[at] == authors[place])
+        return (form for form in forms if not form.refused)
+
     def _misfit_outcome(self, resolution: Resolution, closes: float) -> RefusedError | None:
         outcome = resolution.outcome
         if outcome is None or self.kind is None:
@@ -195,26 +212,29 @@ class Book(Struct, array_like=True, gc=False):
             return RefusedError("wrong_kind", detail)
         return None
 
-    @staticmethod
-    def _judge(
-        event: Forecast | Resolution, refusal: RefusedError | None, misfits: list[Misfit]
-    ) -> None:
-        if refusal and not event.refused:
-            misfits.append((event, refusal))
-        event.refused = refusal is not None
+    def _judge_forecasts(self) -> list[Misfit]:
+        forecasts, fresh = self.forecasts, {}
+        for form in forecasts.forms:
+            refusal = self.misfit(form)
+            if refusal and not form.refused:
+                fresh[form.kind, form.labels] = refusal
+            form.refused = refusal is not None
+        if not fresh:
+            return []
+        return [(each, why) for each in forecasts if (why := fresh.get((each.kind, each.labels)))]
 
     def _make_room(self, forecaster: str, max_forecasters: int) -> None:
         """Enforce the limits. This costs a pass over the book, so it runs only now and then."""
-        newest = {forecast.forecaster: forecast for forecast in self.forecasts}
+        authors = self.forecasts.forecasters
+        newest = {author: place for place, author in enumerate(authors)}
         if len(newest) >= max_forecasters and forecaster not in newest:
             detail = f"the question already has {max_forecasters} forecasters (max_forecasters)"
             raise RefusedError("limit", detail)
-        if len(self.forecasts) - len(newest) > MAX_REVISED:
-            standing = {forecast.forecaster: forecast for forecast in self.counted()}
-            needed = set(map(id, (*newest.values(), *standing.values())))
-            spare = [id(forecast) for forecast in self.forecasts if id(forecast) not in needed]
-            dropped = set(spare[:-MAX_REVISED])
-            self.forecasts[:] = [each for each in self.forecasts if id(each) not in dropped]
+        if len(authors) - len(newest) > MAX_REVISED:
+            standing = {authors[place]: place for place in self.counted_places()}
+            needed = {*newest.values(), *standing.values()}
+            spare = [place for place in range(len(authors)) if place not in needed]
+            self.forecasts = self.forecasts.take([*needed, *spare[-MAX_REVISED:]])
         self.prune_at = len(self.forecasts) + min(_PRUNE_EVERY, max_forecasters - len(newest))
 
 

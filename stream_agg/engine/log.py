@@ -1,12 +1,46 @@
 """The entries of a shard's log. Everything that can change a consensus is one of these."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from hashlib import blake2b
+from operator import attrgetter
 
-from msgspec import Struct
+from msgspec import Struct, field
 
+from stream_agg.engine.forecasts import Forecasts
+from stream_agg.engine.items import decode_items, encode_item
 from stream_agg.events.kinds import Kind
-from stream_agg.events.valid import Event
+from stream_agg.events.rejection import Origin
+from stream_agg.events.valid import INDEX_BITS, Event, Forecast
+
+_MAX_RUN = 32
+"""A book takes a run whole or one by one, and pauses to check its limits every few hundred."""
+
+
+class Run(Struct, array_like=True, gc=False):
+    """The next events on a leading event's question: forecasts of one form, in a book's order.
+
+    Most of a backlog travels like this, and joins its books at a cost per run, not per event.
+    """
+
+    forecasts: Forecasts = field(default_factory=Forecasts)
+    origins: bytearray = bytearray()
+    """Each one's position, key and bytes, as `items`."""
+    last_position: int = -1
+
+    def append(self, event: Event) -> bool:
+        """Add an event, if it can go on the run."""
+        body, forecasts = event.body, self.forecasts
+        has_room = len(forecasts.forecasters) < _MAX_RUN
+        if has_room and type(body) is Forecast and forecasts.append(body):
+            self.origins += encode_item((event.position, event.key, event.raw))
+            self.last_position = event.position
+            return True
+        return False
+
+    def events(self, lead: Event) -> Iterator[Event]:
+        origins = decode_items(self.origins, len(self.forecasts))
+        for forecast, origin in zip(self.forecasts, origins, strict=True):
+            yield Event(lead.domain, lead.question, forecast, *origin)
 
 
 class Packet(Struct, tag=0, array_like=True, gc=False):
@@ -20,6 +54,28 @@ class Packet(Struct, tag=0, array_like=True, gc=False):
     events: list[Event]
     clocks: dict[str, float]
     """The newest event time read in each domain, for this shard or any other."""
+    runs: dict[int, Run] = {}
+    """More events, by the position of the one in `events` that they follow."""
+
+    def count(self) -> int:
+        return len(self.events) + sum([len(run.forecasts) for run in self.runs.values()])
+
+    def last_position(self) -> int:
+        return max([self.events[-1].position, *(run.last_position for run in self.runs.values())])
+
+    def newest_stamp(self) -> int:
+        stamps = [max(run.forecasts.stamps()) for run in self.runs.values()]
+        return max(stamps + [event.body.stamp for event in self.events])
+
+    def origin_of(self, event: Event) -> Origin:
+        offset = event.position >> INDEX_BITS
+        return Origin(self.topic, self.partition, offset, event.key, event.raw, event.body.stamp)
+
+    def unfolded(self) -> list[Event]:
+        """All events, those in runs too, in their order."""
+        leads = (event for event in self.events if event.position in self.runs)
+        led = [event for lead in leads for event in self.runs[lead.position].events(lead)]
+        return sorted(self.events + led, key=attrgetter("position"))
 
 
 class Fit(Struct, tag=1, array_like=True, frozen=True, gc=False):

@@ -1,21 +1,23 @@
 """Reading a book as a sample: the standing forecasts for a consensus, or all for scoring."""
 
+from collections.abc import Sequence
 from math import inf, nan
 
 from stream_agg.engine.alignment import align_options, align_quantiles
 from stream_agg.engine.book import Book
+from stream_agg.engine.forecasts import Forecasts
 from stream_agg.engine.sample import Sample
-from stream_agg.events.valid import Forecast, Labels, pack_values
+from stream_agg.events.valid import Labels, pack_values
 
-_FOREVER, _UNKNOWN = pack_values([inf]), pack_values([nan])
+_FOREVER = pack_values([inf])
 
 
 def standing_sample(book: Book) -> tuple[Sample | None, float]:
     """The forecasts that stand, if any, and the time of the newest event that shaped them."""
-    rows, until, newest = _lives(book)
-    if until:
-        rows = [row for row, end in zip(rows, until, strict=True) if end == inf]
-    return (_sample(book, rows, rows, None) if rows else None), newest
+    counted = book.counted()
+    _, standing, _, newest = _lives(counted)
+    rows = counted.only(standing)
+    return (_sample(book, rows, rows, None) if standing else None), newest
 
 
 def scored_sample(book: Book) -> Sample | None:
@@ -23,9 +25,9 @@ def scored_sample(book: Book) -> Sample | None:
     resolution, estimate = book.resolution, book.estimate
     if book.status != "resolved" or not (resolution and estimate and estimate.values):
         return None
-    rows, until, _ = _lives(book)
-    standing = [row for row, end in zip(rows, until, strict=True) if end == inf] if until else rows
-    sample = _sample(book, rows, standing, until)
+    counted = book.counted()
+    places, standing, until, _ = _lives(counted)
+    sample = _sample(book, counted.only(places), counted.only(standing), until)
     if isinstance(sample.labels, tuple):
         if str(resolution.outcome) not in sample.labels:
             return None
@@ -38,28 +40,27 @@ def scored_sample(book: Book) -> Sample | None:
     return sample
 
 
-def _lives(book: Book) -> tuple[list[Forecast], list[float] | None, float]:
-    """The counted forecasts, when each ended (None if none did), and the newest change's time."""
-    counted = book.counted()
-    if len({forecast.forecaster for forecast in counted if forecast.kind}) == len(counted):
-        return counted, None, counted[-1].time if counted else -inf
-    rows: list[Forecast] = []
-    until: list[float] = []
+def _lives(counted: Forecasts) -> tuple[Sequence[int], Sequence[int], list[float] | None, float]:
+    """The places of all forecasts, and of those that stand; when each forecast ended (None if
+    none did); and the time of the newest change.
+    """
+    authors, forms, times = counted.forecasters, counted.forms, counted.times()
+    if len(forms) == 1 and forms[0].kind and len(set(authors)) == len(authors):
+        return range(len(authors)), range(len(authors)), None, times[-1]
+    until: dict[int, float] = {}
     current: dict[str, int] = {}
     newest = -inf
-    for forecast in counted:
-        if (previous := current.pop(forecast.forecaster, None)) is not None:
-            until[previous] = newest = forecast.time
-        if forecast.kind:
-            current[forecast.forecaster], newest = len(rows), forecast.time
-            rows.append(forecast)
-            until.append(inf)
-    return rows, until, newest
+    for place, (author, time, form) in enumerate(
+        zip(authors, times, counted.each_form(), strict=True)
+    ):
+        if (previous := current.pop(author, None)) is not None:
+            until[previous] = newest = time
+        if form.kind:
+            current[author], until[place], newest = place, inf, time
+    return list(until), list(current.values()), list(until.values()), newest
 
 
-def _sample(
-    book: Book, rows: list[Forecast], standing: list[Forecast], until: list[float] | None
-) -> Sample:
+def _sample(book: Book, rows: Forecasts, standing: Forecasts, until: list[float] | None) -> Sample:
     terms = book.terms
     assert book.kind
     labels: Labels = b""
@@ -69,19 +70,16 @@ def _sample(
     elif book.kind == "quantile":
         values, labels = align_quantiles(rows, standing)
     else:
-        values = b"".join([row.values for row in rows])
-    crowd = [row.crowd_probability for row in rows]
+        values = bytes(rows.values)
     return Sample(
         book.question,
         book.kind,
         labels,
-        [row.forecaster for row in rows],
+        rows.forecasters.copy(),
         values,
-        pack_values([row.time for row in rows]),
+        rows.times().tobytes(),
         pack_values(until) if until else _FOREVER * len(rows),
-        _UNKNOWN * len(rows)
-        if crowd.count(None) == len(rows)
-        else pack_values([*map(_or_nan, crowd)]),
+        rows.crowd_probabilities().tobytes(),
         terms.series or "",
         _or_nan(terms.baseline),
         _or_nan(terms.prior),

@@ -15,8 +15,9 @@ from stream_agg.engine.sampling import scored_sample, standing_sample
 from stream_agg.engine.shard import Shard
 from stream_agg.methods.aggregator import fallback
 
-_ROWS_AT_ONCE = 20_000
-"""Panels are cut at about this many forecasts, which bounds memory and keeps them in cache."""
+_ROWS_AT_ONCE = 4000
+_BYTES_AT_ONCE = 250_000
+"""Panels are cut at about so many forecasts or bytes of them, to stay in the processor's cache."""
 
 
 def advance(logs: Mapping[Shard, Iterable[tuple[int, Entry]]]) -> None:
@@ -116,10 +117,10 @@ def _post(domain: str, group: list[tuple[Shard, Sample, int]]) -> None:
 
 
 def _parts(samples: list[Sample]) -> list[slice]:
-    parts, start, rows = [], 0, 0
+    parts, start, rows, size = [], 0, 0, 0
     for end, sample in enumerate(samples, 1):
-        rows += len(sample.forecasters)
-        if rows >= _ROWS_AT_ONCE or end == len(samples):
+        rows, size = rows + len(sample.forecasters), size + len(sample.values)
+        if rows >= _ROWS_AT_ONCE or size >= _BYTES_AT_ONCE or end == len(samples):
             parts.append(slice(start, end))
-            start, rows = end, 0
+            start, rows, size = end, 0, 0
     return parts

@@ -3,21 +3,21 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 from heapq import heappop, heappush
+from itertools import islice
 from math import inf
-from sys import intern
 
 from msgspec import Struct
 
 from stream_agg.engine.book import Book, Misfit
 from stream_agg.engine.ledger import Ledger
-from stream_agg.engine.log import Fit, Packet
+from stream_agg.engine.log import Fit, Packet, Run
 from stream_agg.engine.records import Table, layout
 from stream_agg.engine.sample import Sample
 from stream_agg.events.kinds import Kind
 from stream_agg.events.output import ConsensusEvent
 from stream_agg.events.rejection import Origin, RefusedError, Rejection
 from stream_agg.events.restating import restate
-from stream_agg.events.valid import INDEX_BITS, Declaration, Event, Forecast, Resolution
+from stream_agg.events.valid import Declaration, Event, Forecast, Resolution
 from stream_agg.settings import Settings
 
 Key = tuple[str, str]
@@ -113,21 +113,11 @@ class Shard:
         for domain in packet.clocks:
             if domain not in self.tallies and len(self.tallies) < self.settings.max_domains:
                 self.tallies[domain] = Tally()
-        self.changes.events += len(packet.events)
-        books, tallies = self.books, self.tallies
-        for event in packet.events:
-            book, body = books.get((event.domain, event.question)), event.body
-            if type(body) is Forecast:
-                # One string per forecaster stays in the processor's cache; one per event does not.
-                body.forecaster = intern(body.forecaster)
-                # Most events add a forecast to a book that this packet has already touched.
-                if book and book.version == version and body.kind and book.append(body):
-                    tallies[event.domain].forecasts[body.kind] += 1
-                    continue
-            try:
-                self._apply(event, packet)
-            except RefusedError as refusal:
-                self._reject(refusal, _origin(event, packet))
+        self.changes.events += packet.count()
+        for lead in packet.events:
+            self._apply_or_reject(lead, packet)
+            if run := packet.runs.get(lead.position):
+                self._apply_run(lead, run, packet)
         for domain, clock in packet.clocks.items():
             if domain in self.tallies:
                 self._advance(domain, clock)
@@ -146,6 +136,23 @@ class Shard:
             if book.kind == fit.kind and book.expires >= self.received:
                 book.outdate()
                 self._touch(book)
+
+    def _apply_run(self, lead: Event, run: Run, packet: Packet) -> None:
+        """Most of a run joins a book that its lead has touched, and needs no second look."""
+        book, merged = self.books.get((lead.domain, lead.question)), 0
+        if book and book.version == self.version:
+            merged = book.merge(run.forecasts)
+        if book and book.kind and merged:
+            self.tallies[book.domain].forecasts[book.kind] += merged
+        if merged < len(run.forecasts):
+            for event in islice(run.events(lead), merged, None):
+                self._apply_or_reject(event, packet)
+
+    def _apply_or_reject(self, event: Event, packet: Packet) -> None:
+        try:
+            self._apply(event, packet)
+        except RefusedError as refusal:
+            self._reject(refusal, packet.origin_of(event))
 
     def _apply(self, event: Event, packet: Packet) -> None:
         tally = self.tallies.get(event.domain)
@@ -170,7 +177,7 @@ class Shard:
                     self._review(book, tally, event, packet, moves=moves)
                     self._touch(book)
             else:
-                body.origin = _origin(event, packet)
+                body.origin = packet.origin_of(event)
                 if book.resolve(body):
                     self._review(book, tally, event, packet, moves=False)
         finally:
@@ -188,27 +195,37 @@ class Shard:
         in_time = forecast.time <= book.cutoff
         if not (in_time or replaced):
             self._count_late(tally, 1)
-        if replaced or (kind and kind != book.kind) or (kind == "choice" and book.resolutions):
+        form = book.forecasts.form_at(place)
+        if replaced or book.misfit(form) or (kind == "choice" and book.resolutions):
             # The question's kind or options, and so what else fits it, may have changed.
-            moves = bool(replaced and book.counts(replaced))
+            moves, was_refused = bool(replaced and in_time and not replaced.refused), form.refused
             if moves:
                 book.replaced_at = forecast.time
-            self._review(book, tally, event, packet, moves=moves)
-        elif kind == "choice" and (refusal := book.misfit(forecast)):
-            forecast.refused = True
-            raise refusal
-        elif in_time and (kind or _withdraws_something(book, place)):
-            if book.status == "open" or _decides(book, place):
+            self._review(book, tally, event, packet, moves=moves, new_place=place)
+            if was_refused and (refusal := book.misfit(form)):
+                raise refusal  # The review reports only the forms that it refuses anew.
+        elif in_time and (kind or book.withdraws_something(place)):
+            if book.status == "open" or book.decides(place):
                 book.outdate()
             # This is `_touch`, for a book that is known to have a forecast and to be in `changes`.
             book.version, book.is_shown = self.version, True
             self.touched[book.domain, book.question] = book
 
     def _review(
-        self, book: Book, tally: Tally, event: Event, packet: Packet, *, moves: bool
+        self,
+        book: Book,
+        tally: Tally,
+        event: Event,
+        packet: Packet,
+        *,
+        moves: bool,
+        new_place: int = -1,
     ) -> None:
-        """Reconsider a whole book. `moves` says that the estimate is known to be affected."""
-        inputs = (book.kind, [each for each in book.counted() if each is not event.body])
+        """Reconsider a whole book. `moves` says that the estimate is known to be affected.
+
+        `new_place` is that of the forecast that the event has just added, if it is one.
+        """
+        inputs = (book.kind, [place for place in book.counted_places() if place != new_place])
         status, resolution, cutoff, in_time = (
             book.status,
             book.resolution,
@@ -219,7 +236,8 @@ class Shard:
             self._reject(misfit[1], _origin_of_misfit(misfit, event, packet))
         self._count_late(tally, in_time - book.in_time())
         self._index(book)
-        moves = moves or inputs != (book.kind, book.counted()) or status != book.status == "open"
+        moves = moves or inputs != (book.kind, [*book.counted_places()])
+        moves = moves or status != book.status == "open"
         if moves:
             book.outdate()
         if (
@@ -259,7 +277,9 @@ class Shard:
         key = (book.domain, book.question)
         self.changes.books[key] = book
         if book.kind and not book.is_shown:
-            book.is_shown = not book.is_unresolved or any(each.kind for each in book.counted())
+            book.is_shown = not book.is_unresolved or any(
+                form.kind for form in book.counted().forms
+            )
             book.outdate()
         if book.is_shown:
             book.version, self.touched[key] = self.version, book
@@ -274,35 +294,14 @@ class Shard:
         self.changes.rejections.append(Rejection(refusal.reason, refusal.detail, origin))
 
 
-def _withdraws_something(book: Book, place: int) -> bool:
-    author = book.forecasts[place].forecaster
-    earlier = (each for each in reversed(book.forecasts[:place]) if each.forecaster == author)
-    return next((each.kind is not None for each in earlier if not each.refused), False)
-
-
-def _decides(book: Book, place: int) -> bool:
-    """Whether the forecast at that place shapes the consensus, or is just history."""
-    forecast = book.forecasts[place]
-    if forecast.kind == "choice":
-        return True  # Even a superseded one may name a new option.
-    later = book.forecasts[place + 1 : book.in_time()]
-    author = forecast.forecaster
-    return not any(each.forecaster == author and each.kind and not each.refused for each in later)
-
-
-def _origin(event: Event, packet: Packet) -> Origin:
-    offset = event.position >> INDEX_BITS
-    return Origin(packet.topic, packet.partition, offset, event.key, event.raw, event.body.stamp)
-
-
 def _origin_of_misfit(misfit: Misfit, cause: Event, packet: Packet) -> Origin:
     """Books do not keep forecasts' bytes, so an earlier one is restated, at its cause's offset."""
     refused = misfit[0]
     if isinstance(refused, Resolution):
         assert refused.origin
         return refused.origin
-    origin = _origin(cause, packet)
-    if refused is cause.body:
+    origin = packet.origin_of(cause)
+    if refused == cause.body:
         return origin
     restated = restate(cause.domain, cause.question, refused)
     return Origin(origin.topic, origin.partition, origin.offset, None, restated, refused.stamp)

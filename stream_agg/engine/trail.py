@@ -2,17 +2,15 @@
 
 from functools import lru_cache
 
-import msgspec
 import numpy as np
 from msgspec import Struct
 
+from stream_agg.engine.items import decode_items, encode_item
 from stream_agg.engine.sample import Estimate
 from stream_agg.events.kinds import BAND_LEVELS
 from stream_agg.events.valid import unpack_levels
 
 _MAX_POINTS = 48
-_ARRAY_HEADER = b"\xdc"
-_encode = msgspec.msgpack.Encoder().encode
 
 
 class Trail(Struct, array_like=True, gc=False):
@@ -22,10 +20,10 @@ class Trail(Struct, array_like=True, gc=False):
 
     count: int = 0
     packed: bytes = b""
-    """The points' MessagePack, end to end. It is stored at every change, and seldom read."""
+    """The points, as `items`."""
 
     def points(self) -> list[list[float]]:
-        return msgspec.msgpack.decode(_ARRAY_HEADER + self.count.to_bytes(2) + self.packed)
+        return decode_items(self.packed, self.count)
 
     def extend(self, estimate: Estimate, previous: Estimate | None) -> None:
         """Add a point. A full trail loses every other one, and new options start it afresh."""
@@ -38,9 +36,9 @@ class Trail(Struct, array_like=True, gc=False):
             point = [point[at] for at in _nearest(labels)]
         if self.count >= _MAX_POINTS:
             kept = self.points()[::2]
-            self.count, self.packed = len(kept), b"".join(map(_encode, kept))
+            self.count, self.packed = len(kept), b"".join(map(encode_item, kept))
         self.count += 1
-        self.packed += _encode([estimate.time, *point])
+        self.packed += encode_item([estimate.time, *point])
 
 
 @lru_cache(maxsize=256)

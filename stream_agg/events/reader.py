@@ -16,7 +16,7 @@ _decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
 _STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _REGISTRY_PREFIX_BYTES = 5
-_OPEN_BRACE = ord("{")
+_OPEN_BRACE, _OPEN_BRACKET = b"{["
 
 
 class Reader:
@@ -61,7 +61,7 @@ class Reader:
         if len(text) + (len(key) if key else 0) > limits.MAX_EVENT_BYTES:
             detail = f"the event and its key have more than {limits.MAX_EVENT_BYTES} bytes"
             raise RefusedError("limit", detail)
-        if text.count(b"[") + text.count(b"{") > limits.MAX_NESTING:
+        if _OPEN_BRACKET in text or text.rfind(_OPEN_BRACE):
             _check_nesting(text)
         try:
             if not text.isascii():
@@ -114,6 +114,8 @@ def _elements(array: bytes) -> list[bytes]:
 
 
 def _check_nesting(text: bytes) -> None:
+    if text.count(b"[") + text.count(b"{") <= limits.MAX_NESTING:
+        return
     brackets = _STRING.sub(b"", text).translate(None, _NOT_BRACKETS)
     depths = accumulate(1 if bracket in b"[{" else -1 for bracket in brackets)
     if any(depth > limits.MAX_NESTING for depth in depths):

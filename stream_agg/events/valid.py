@@ -31,8 +31,6 @@ class Forecast(Struct, tag=0, array_like=True, gc=False):
     values: bytes
     labels: Labels = b""
     crowd_probability: float | None = None
-    refused: bool = False
-    """It does not fit its question. It is kept because a late event may change that."""
 
 
 class Declaration(Struct, tag=1, array_like=True, gc=False):
@@ -55,6 +53,7 @@ class Resolution(Struct, tag=2, array_like=True, gc=False):
     """None if the question is void or reopened."""
     void: bool = False
     refused: bool = False
+    """It does not fit its question. It is kept because a late event may change that."""
     origin: Origin | None = None
     """Kept for the dead letter, since a resolution may arrive before the options it must match."""
 

@@ -20,20 +20,21 @@ class Position:
     offset: int
     start: int
     end: int
+    is_replaced: bool = False
+    """The offset belongs to another topic."""
 
     @property
     def is_outside(self) -> bool:
-        return not self.start <= self.offset <= self.end
+        return self.is_replaced or not self.start <= self.offset <= self.end
 
 
 def skip_gap(client: Client, keys: ShardKeys, position: Position) -> bool:
     """Move a shard to its log's start and fence its owner off, unless it has moved meanwhile."""
-    stored = client.hget(keys.meta, "cursor")
-    cursor = msgspec.msgpack.decode(stored, type=Cursor) if stored else Cursor()
+    cursor = Cursor.stored(client.hget(keys.meta, "cursor"))
     # Records may now lead to other forecasts than they did, so no version may come again. The
     # clock, in milliseconds, also passes the versions of an earlier skip or log that Redis forgot.
     passed = max(cursor.base + max(position.offset, position.end), int(time.time() * 1000))
-    cursor.base = passed - position.start
+    cursor.base, cursor.log_id = passed - position.start, ""
 
     # Commits expect an offset of 0 to be an absent field.
     transaction = Transaction(keys.meta, {"offset": position.offset or ""})

@@ -13,6 +13,7 @@ from stream_agg.engine.consensus import newest_time
 from stream_agg.engine.log import Fit
 from stream_agg.engine.records import TABLES
 from stream_agg.engine.shard import Changes, Key, Shard, Tally
+from stream_agg.errors import StreamAggError
 from stream_agg.events.rejection import Rejection
 from stream_agg.settings import Settings
 from stream_agg.store.connection import Client
@@ -38,6 +39,15 @@ class Cursor(Struct, array_like=True):
     received: float = 0.0
     base: int = 0
     """Added to offsets to make versions, which so keep growing when the log is replaced."""
+    log_id: str = ""
+    """The id of the topic that the offset belongs to, where the broker gives one."""
+
+    @classmethod
+    def stored(cls, packed: bytes | None) -> "Cursor":
+        return msgspec.msgpack.decode(packed, type=cls) if packed else cls()
+
+    def is_for_another(self, log_id: str) -> bool:
+        return bool(self.log_id and log_id) and self.log_id != log_id
 
 
 class Outbox(Struct, array_like=True):
@@ -65,8 +75,9 @@ class Claim:
 
 
 class ShardStore:
-    def __init__(self, client: Client, settings: Settings, shards: int) -> None:
+    def __init__(self, client: Client, settings: Settings, shards: int, log_id: str) -> None:
         self._client, self._settings, self._shards = client, settings, shards
+        self._log_id = log_id
 
     def claim(self, number: int) -> Claim:
         """Take over a shard, and load all of it but the books that are no longer open."""
@@ -83,11 +94,18 @@ class ShardStore:
             keys,
             token,
             Shard(self._settings),
-            msgspec.msgpack.decode(cursor, type=Cursor) if cursor else Cursor(),
+            Cursor.stored(cursor),
             msgspec.msgpack.decode(outbox, type=Outbox) if outbox else Outbox(),
             stored_offset=int(offset or 0),
             offset=int(offset or 0),
         )
+        if claim.cursor.is_for_another(self._log_id):
+            raise StreamAggError(
+                f"the state of shard {number} in Redis was made from another shard topic than this "
+                f"{self._settings.topic('shards')}; to go on from it, run "
+                "`stream-agg state skip-gap`"
+            )
+        claim.cursor.log_id = self._log_id
         claim.shard.received = claim.cursor.received
         for domain, tally in client.hgetall(keys.tallies).items():
             self._load_domain(claim, domain.decode(), decode_tally(tally))

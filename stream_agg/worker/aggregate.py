@@ -4,8 +4,6 @@ import logging
 import time
 from collections.abc import Collection, Mapping, Sequence
 
-from aiokafka import ConsumerRecord
-
 from stream_agg.engine.consensus import consensus_event
 from stream_agg.engine.log import Entry, Packet
 from stream_agg.engine.settling import advance
@@ -17,7 +15,9 @@ from stream_agg.store.shards import Claim, Cursor, Outbox, ShardStore
 from stream_agg.store.view import View
 from stream_agg.worker import shard_log
 from stream_agg.worker.metrics import Metrics
+from stream_agg.worker.priority import Priority
 from stream_agg.worker.publisher import Publisher
+from stream_agg.worker.records import Record
 
 log = logging.getLogger(__name__)
 
@@ -35,16 +35,23 @@ class Aggregate:
     outbox again, and read its log from the offset that Redis holds.
     """
 
-    def __init__(self, settings: Settings, view: View, metrics: Metrics) -> None:
-        self._settings, self._view, self._metrics = settings, view, metrics
-        self._store = ShardStore(view.client, settings, len(view.keys))
+    def __init__(
+        self, settings: Settings, view: View, metrics: Metrics, priority: Priority, *, log_id: str
+    ) -> None:
+        self._settings, self._view, self._metrics, self._priority = (
+            settings,
+            view,
+            metrics,
+            priority,
+        )
+        self._store = ShardStore(view.client, settings, len(view.keys), log_id)
         self.publisher = Publisher(settings)
         self._claims: dict[int, Claim] = {}
         self._retry_at = self._check_at = 0.0
         self._has_redis = True
 
     def process(
-        self, assigned: Collection[int], batch: Mapping[int, Sequence[ConsumerRecord]]
+        self, assigned: Collection[int], batch: Mapping[int, Sequence[Record]]
     ) -> dict[int, int]:
         """Do one round, and return the next offset of each shard that is held."""
         self._claims = {
@@ -80,10 +87,11 @@ class Aggregate:
         self._store.fetch(
             {claim: _missing_books(claim, entries) for claim, entries in work.items()}
         )
-        advance({claim.shard: entries for claim, entries in work.items()})
-        changes = {claim: claim.shard.take_changes() for claim in work}
-        for claim, changed in changes.items():
-            claim.outbox = _outbox(changed)
+        with self._priority.taken():
+            advance({claim.shard: entries for claim, entries in work.items()})
+            changes = {claim: claim.shard.take_changes() for claim in work}
+            for claim, changed in changes.items():
+                claim.outbox = _outbox(changed)
 
         stored = dict(zip(changes, self._store.commit(changes), strict=True))
         self._let_go([claim for claim in changes if not stored[claim]], "another owner has it")
@@ -107,7 +115,7 @@ class Aggregate:
         events = [consensus_event(book) for book in books if book and book.estimate]
         self._publish([Outbox([event.key() for event in events], list(map(encode, events)))])
 
-    def _unread(self, batch: Mapping[int, Sequence[ConsumerRecord]]) -> Work:
+    def _unread(self, batch: Mapping[int, Sequence[Record]]) -> Work:
         """The entries that follow on from each held shard's offset. The log has no gaps."""
         work: Work = {}
         for number, records in batch.items():
@@ -163,16 +171,15 @@ def _drop_redelivered(packet: Packet, cursor: Cursor) -> None:
 
     An old position with a timestamp newer than any seen is no repeat: the input log was replaced.
     """
-    events = packet.events
-    if not events:
+    if not packet.events:
         return
     source = f"{packet.topic} {packet.topic_id} {packet.partition}"
     position, stamp = cursor.marks.get(source, (-1, -1))
-    if events[0].position <= position and events[0].body.stamp <= stamp:
-        events = packet.events = [event for event in events if event.position > position]
-    if events:
-        newest = max([event.body.stamp for event in events])
-        cursor.marks[source] = (events[-1].position, max(stamp, newest))
+    if packet.events[0].position <= position and packet.events[0].body.stamp <= stamp:
+        news = [event for event in packet.unfolded() if event.position > position]
+        packet.events, packet.runs = news, {}
+    if packet.events:
+        cursor.marks[source] = (packet.last_position(), max(stamp, packet.newest_stamp()))
 
 
 def _outbox(changes: Changes) -> Outbox:

@@ -19,6 +19,7 @@ from stream_agg.worker.health import Health
 from stream_agg.worker.http.server import serving
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.metrics import Metrics
+from stream_agg.worker.priority import Priority
 from stream_agg.worker.scheduler import Scheduler
 from stream_agg.worker.topics import INPUTS, ensure_topics
 
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 
 DRAIN_SECONDS = 20
 """How long a stopping worker waits for Kafka. What is not acknowledged by then is read again."""
+_THREADS = ("intake", "aggregate", "scheduler")
 
 
 class Worker:
@@ -42,10 +44,14 @@ class Worker:
             raise StreamAggError(f"cannot use Redis at {address(settings)}: {error}") from None
         self._metrics = Metrics()
         self._health = Health(settings.stall_seconds, self._metrics)
-        self._intake = Intake(settings, topics, self._metrics)
-        self._aggregate = Aggregate(settings, self._view, self._metrics)
+        priority = Priority()
+        self._intake = Intake(settings, topics, self._metrics, priority)
+        self._aggregate = Aggregate(
+            settings, self._view, self._metrics, priority, log_id=topics["shards"].id
+        )
         self._scheduler = Scheduler(settings, self._view, self._metrics)
-        self._threads = ThreadPoolExecutor(3, thread_name_prefix="stream-agg")
+        # A thread each: malloc keeps every thread's peak, so sharing them would add the peaks up.
+        self._threads = {name: ThreadPoolExecutor(1, name) for name in _THREADS}
 
     async def run(self) -> None:
         """Work until SIGTERM or SIGINT, then finish the round in hand and leave the group."""
@@ -54,7 +60,7 @@ class Worker:
             loop.add_signal_handler(number, stopping.set)
         app = self._faust_app()
         async with serving(self._settings, self._view, self._metrics, self._health):
-            scheduler = loop.run_in_executor(self._threads, self._scheduler.run)
+            scheduler = loop.run_in_executor(self._threads["scheduler"], self._scheduler.run)
             scheduler.add_done_callback(lambda _: stopping.set())
             try:
                 await app.start()
@@ -81,12 +87,15 @@ class Worker:
         @app.agent(app.batches(*map(topic, INPUTS)))
         async def intake(batches: AsyncIterable[Batch]) -> None:
             async for batch in batches:
-                await self._process(batch, lambda fetched: self._intake.process(fetched.inputs))
+                await self._process(
+                    "intake", batch, lambda fetched: self._intake.process(fetched.inputs)
+                )
 
         @app.agent(app.batches(topic("shards")))
         async def aggregate(batches: AsyncIterable[Batch]) -> None:
             async for batch in batches:
                 await self._process(
+                    "aggregate",
                     batch,
                     lambda fetched: self._aggregate.process(
                         fetched.assigned_shards, fetched.shards
@@ -96,11 +105,11 @@ class Worker:
         return app
 
     async def _process(
-        self, batch: Batch, work: Callable[[Fetched], Mapping[int, int] | None]
+        self, agent: str, batch: Batch, work: Callable[[Fetched], Mapping[int, int] | None]
     ) -> None:
         """Work in a thread, so that probes are answered. A failure stops the whole worker."""
         try:
-            done = asyncio.get_running_loop().run_in_executor(self._threads, work, batch.fetched)
-            batch.acknowledge(await done)
+            done = self._threads[agent].submit(work, batch.fetched)
+            batch.acknowledge(await asyncio.wrap_future(done))
         except Exception as error:
             batch.fail(error)

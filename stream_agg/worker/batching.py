@@ -23,9 +23,12 @@ from stream_agg.settings import Settings
 from stream_agg.worker.clients import aiokafka_config
 from stream_agg.worker.feed import Feed, Fetched
 from stream_agg.worker.health import Health
+from stream_agg.worker.records import skip_record_copies
 
 _COMMIT_SECONDS = 0.5
 _REBALANCE_POLL_SECONDS = 0.05
+_PARTITION_FETCH_BYTES = 2 * 2**20
+_FETCH_BYTES = 8 * 2**20
 _FETCH_WAIT_MS = 25
 """Inputs and shards share one fetch request, so a long wait for either would delay the other."""
 
@@ -59,6 +62,7 @@ class _Thread(driver.AIOKafkaConsumerThread):
     def _create_consumer(self, loop: asyncio.AbstractEventLoop) -> AIOKafkaConsumer:
         settings = self.app.settings
         session_ms = int(settings.session_timeout_seconds * 1000)
+        skip_record_copies()
         return AIOKafkaConsumer(
             **aiokafka_config(settings),
             group_id=settings.prefix,
@@ -66,6 +70,8 @@ class _Thread(driver.AIOKafkaConsumerThread):
             auto_offset_reset="earliest",
             isolation_level="read_committed",
             fetch_max_wait_ms=_FETCH_WAIT_MS,
+            max_partition_fetch_bytes=_PARTITION_FETCH_BYTES,
+            fetch_max_bytes=_FETCH_BYTES,
             session_timeout_ms=session_ms,
             heartbeat_interval_ms=min(1000, session_ms // 3),
             rebalance_timeout_ms=2 * session_ms,
@@ -114,6 +120,7 @@ class BatchConsumer(driver.Consumer):
                 is_committing = await self._commit_acknowledged()
                 commit_at = time.monotonic() + _COMMIT_SECONDS
             health.note_round(fetched, shard_offsets, is_committing=is_committing)
+            fetched.release()  # Faust holds on to a message until the next one comes.
         await self._commit_acknowledged()
 
     async def _hand_over(self, feed: Feed, fetched: Fetched) -> Mapping[int, int]:

@@ -8,14 +8,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from math import inf
 
-from aiokafka import AIOKafkaConsumer, ConsumerRecord, TopicPartition
+from aiokafka import AIOKafkaConsumer, TopicPartition
 from aiokafka.errors import CommitFailedError, IllegalStateError, KafkaError
 
 from stream_agg.errors import StreamAggError
+from stream_agg.worker.records import Record
 
 log = logging.getLogger(__name__)
 
-_ROUND_RECORDS = 32_000
+_ROUND_RECORDS = 56_000
+"""A round computes each question once, so in a backlog a larger one costs less for each event."""
+_ROUND_SHARD_BYTES = 16 * 2**20
 _MIN_LANE_RECORDS = 500
 _WAIT_MS = 100
 _REFRESH_MS = 15
@@ -23,7 +26,7 @@ _SILENCE_SECONDS = 2.0
 _HOLD_BACK_SECONDS = 1.0
 """The longest that other input partitions wait for one whose records are on their way."""
 
-Records = dict[TopicPartition, list[ConsumerRecord]]
+Records = dict[TopicPartition, list[Record]]
 
 
 @dataclass
@@ -34,16 +37,19 @@ class Fetched:
     inputs: Records = field(default_factory=dict)
     input_offsets: dict[TopicPartition, int] = field(default_factory=dict)
     """What to commit once the inputs are processed. It passes transaction markers and gaps."""
-    shards: dict[int, list[ConsumerRecord]] = field(default_factory=dict)
+    shards: dict[int, list[Record]] = field(default_factory=dict)
     lag: dict[TopicPartition, int] = field(default_factory=dict)
     is_backlog: bool = False
+
+    def release(self) -> None:
+        self.inputs, self.shards = {}, {}
 
 
 @dataclass
 class _Lane:
     """One input partition, with the records that are fetched but not yet handed over."""
 
-    waiting: list[ConsumerRecord] = field(default_factory=list)
+    waiting: list[Record] = field(default_factory=list)
     stamp: float = -inf
     heard_at: float = field(default_factory=time.monotonic)
 
@@ -146,9 +152,20 @@ class Feed:
         elif wait_ms:
             await asyncio.sleep(wait_ms / 1000)
         for each in wanted:
-            room = max(1, quota - len(lanes[each].waiting)) if each in lanes else None
-            self._keep(await consumer.getmany(each, max_records=room), fetched)
+            if each in lanes:
+                room = max(1, quota - len(lanes[each].waiting))
+                self._keep(await consumer.getmany(each, max_records=room), fetched)
+            else:
+                await self._collect_shard(each, fetched)
             self._positions[each] = await consumer.position(each)
+
+    async def _collect_shard(self, shard: TopicPartition, fetched: Fetched) -> None:
+        """Packets differ in size ten-thousandfold, so a shard's quota is in bytes."""
+        quota = _ROUND_SHARD_BYTES // max(1, sum(map(self._is_behind, self._shards)))
+        size = _size(fetched.shards[shard.partition])
+        while size < quota and (got := await self._consumer.getmany(shard, max_records=1)):
+            self._keep(got, fetched)
+            size += _size(got[shard])
 
     def _keep(self, records: Records, fetched: Fetched) -> None:
         """Called before anything else can fail: the consumer will not give these records again."""
@@ -215,6 +232,10 @@ class Feed:
 
 
 Offsets = Mapping[TopicPartition, int]
+
+
+def _size(records: list[Record]) -> int:
+    return sum(len(record.value or b"") for record in records)
 
 
 def _input_offset(each: TopicPartition, committed: int | None, starts: Offsets) -> int:

@@ -180,3 +180,24 @@ def test_a_skip_fences_the_owner_unless_the_shard_has_moved(filled):
     assert client.hgetall(keys.meta) == {b"owner": b"worker", b"offset": b"7"}
     assert skip_gap(client, keys, Position(0, offset=7, start=0, end=2))
     assert client.hmget(keys.meta, ["owner", "offset"]) == [None, None]
+
+
+@pytest.mark.usefixtures("apache_kafka")
+def test_an_offset_is_never_used_in_another_log_however_long_that_is(make_rig, tmp_path):
+    old, new = (make_rig(method="mean", shards=1) for _ in range(2))
+    for rig, forecasters in ((old, "a"), (new, "bcd")):
+        worker = rig.start()
+        for forecaster in forecasters:
+            rig.send([forecast(forecaster, 0, probability=0.5)])
+            rig.drain()
+        assert worker.stop() == 0
+    back_up(old.view.client, old.settings.prefix, tmp_path / "backup")
+    restore(new.view.client, new.settings.prefix, tmp_path / "backup", replace=True)
+
+    worker = new.start(wait=False)
+    assert worker.process.wait(60) == 1
+    assert "made from another shard topic" in worker.log
+    assert "goes on from offset 0" in run(new, "state", "skip-gap").stdout
+    new.start()
+    new.drain()
+    assert new.consensus()["default", "q"]["forecasters"] == 4

@@ -33,22 +33,25 @@ def test_a_faulty_refit_keeps_the_last_model(rig, tmp_path, fault, result):
             [forecast("a", 1, name, value=1, **PROBE), resolution(2, name, outcome=1, **PROBE)]
         )
 
-    def probe():
-        event = rig.consensus().get(("probe", "q"), {})
-        return event.get("value"), event.get("model_version")
+    def await_probe(value, model_version):
+        def has_come():
+            event = rig.consensus().get(("probe", "q"), {})
+            return (event.get("value"), event.get("model_version")) == (value, model_version)
+
+        wait_for(has_come, every=1)  # Each look reads the whole topic.
 
     teach("first")
     rig.send([forecast("a", 3, value=5, **PROBE)])
-    wait_for(lambda: probe() == (5.01, 1))
+    await_probe(5.01, 1)
 
     load = Load(rig, seconds=5)
     Path(variables["TOY_FAULT"]).write_text(fault)
     teach("second")
     wait_for(lambda: worker.metric("stream_agg_refits_total", result=result))
     rig.send([forecast("a", 4, value=7, **PROBE)])
-    wait_for(lambda: probe() == (7.01, 1))
+    await_probe(7.01, 1)
     assert worker.get("/readyz")[0] == 200
 
     Path(variables["TOY_FAULT"]).unlink()
-    wait_for(lambda: probe() == (7.02, 2))
+    await_probe(7.02, 2)
     load.finish()

@@ -22,6 +22,7 @@ from stream_agg.store.view import View
 from stream_agg.worker.aggregate import Aggregate
 from stream_agg.worker.jobs import Jobs
 from stream_agg.worker.metrics import Metrics
+from stream_agg.worker.priority import Priority
 from tests.streams import assert_same
 
 FIXTURE = Path(__file__).with_name("format-1")
@@ -75,7 +76,9 @@ def test_the_shard_log_applies(view, recorded, start):
         shard: [SimpleNamespace(offset=at, value=base64.b64decode(v)) for at, v in enumerate(log)]
         for shard, log in enumerate(recorded["shards"])
     }
-    offsets = Aggregate(view.settings, view, Metrics()).process(range(SHARDS), batch)
+    offsets = Aggregate(view.settings, view, Metrics(), Priority(), log_id="").process(
+        range(SHARDS), batch
+    )
     assert offsets == {shard: len(log) for shard, log in batch.items()}
     # `auto` may be improved, so what it computes anew is not compared.
     assert_shows(view, recorded["at_end"], ("probability", "probabilities", "value", "quantiles"))

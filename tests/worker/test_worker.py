@@ -3,6 +3,7 @@
 import json
 import socket
 import subprocess
+import sys
 import time
 
 import pytest
@@ -151,3 +152,10 @@ def test_a_shard_record_of_a_newer_format_is_refused(make_rig):
     producer.produce(rig.topics["shards"].name, bytes([FORMAT + 1, 0]), partition=0)
     producer.flush()
     assert f"offset 0 has format version {FORMAT + 1}" in refusal(rig)
+
+
+def test_a_worker_loads_none_of_what_only_fitting_needs():
+    """Those parts of SciPy would take 30 MB."""
+    code = "import sys, stream_agg.worker.app; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert {"scipy.special", "scipy.optimize", "scipy.sparse"} & set(loaded) == {"scipy.special"}

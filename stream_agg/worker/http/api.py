@@ -77,7 +77,7 @@ class Api:
             raise RequestError("not_found", message)
         method = self._view.settings.method_for(book.domain)
         weights = question.weights(book, method, browsing.fit_behind(self._view, book))
-        counted = book.counted()
+        counted = list(book.counted())
         newest = {each.forecaster: each for each in counted}
         counted.sort(key=lambda each: (-each.time, each.forecaster))
         page, cursor = query.page_of([(-each.time, each.forecaster) for each in counted])

@@ -1,4 +1,5 @@
 from stream_agg.engine.book import Book
+from stream_agg.engine.forecasts import Forecasts
 from stream_agg.engine.sample import Estimate
 from stream_agg.events.valid import Forecast, pack_values
 from stream_agg.methods import create
@@ -6,7 +7,9 @@ from stream_agg.worker.http.question import weights
 
 
 def book_with(method, model_version, value):
-    said = [Forecast(who, 0, 0, "numeric", pack_values([x])) for who, x in (("a", 1), ("b", 3))]
+    said = Forecasts()
+    for who, x in (("a", 1), ("b", 3)):
+        said.append(Forecast(who, 0, 0, "numeric", pack_values([x])))
     estimate = Estimate(method, model_version, 0, 2, values=[value])
     return Book("d", "q", forecasts=said, kind="numeric", estimate=estimate)
 

@@ -1,0 +1,189 @@
+"""One question's forecasts, packed into a few buffers.
+
+A book is read and stored whole at every change. With an object for each forecast, that would mean
+thousands of cache misses; as it is, it means a few copies of contiguous memory.
+"""
+
+import struct
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from copy import copy
+from itertools import compress
+from math import isnan, nan
+from operator import attrgetter
+from sys import intern
+
+import numpy as np
+from msgspec import Struct
+
+from stream_agg.events.kinds import Kind
+from stream_agg.events.valid import Forecast, Labels
+
+_ROW = struct.Struct("<dqdq")
+_TIME, _STAMP, _CROWD, _FORM = range(4)
+_FIELDS = 4
+_pack, _unpack, _ROW_BYTES = _ROW.pack, _ROW.unpack_from, _ROW.size
+_unpack_time = struct.Struct("<d").unpack_from
+_in_order = attrgetter("time", "forecaster")
+
+_Bytes = bytes | bytearray
+
+
+class Form(Struct, array_like=True, gc=False):
+    """What a forecast's values stand for. That alone decides whether it fits its question."""
+
+    kind: Kind | None
+    """None for a withdrawal."""
+    labels: Labels
+    size: int
+    """The bytes of one forecast's values."""
+    refused: bool = False
+    """It does not fit. Such forecasts are kept because a late event may change that."""
+
+
+class Forecasts(Struct, array_like=True, gc=False):
+    """Forecasts and withdrawals, in order of time and then of forecaster."""
+
+    forms: list[Form] = []
+    """Each form that is in use, once. Most questions have just one."""
+    forecasters: list[str] = []
+    rows: bytearray = bytearray()
+    """For each forecast: its time, its stamp, its crowd probability or NaN, its form's index."""
+    values: bytearray = bytearray()
+
+    def __len__(self) -> int:
+        return len(self.forecasters)
+
+    def __iter__(self) -> Iterator[Forecast]:
+        start = 0
+        for place in range(len(self)):
+            forecast = self._unpacked(place, start)
+            start += len(forecast.values)
+            yield forecast
+
+    def __getitem__(self, place: int) -> Forecast:
+        return self._unpacked(place, self._start(place))
+
+    def times(self) -> "memoryview[float]":
+        """Like every column, a view: nothing can be inserted until it is let go."""
+        return memoryview(self.rows).cast("d")[_TIME::_FIELDS]
+
+    def stamps(self) -> "memoryview[int]":
+        return memoryview(self.rows).cast("q")[_STAMP::_FIELDS]
+
+    def crowd_probabilities(self) -> "memoryview[float]":
+        return memoryview(self.rows).cast("d")[_CROWD::_FIELDS]
+
+    def form_at(self, place: int) -> Form:
+        return self.forms[_unpack(self.rows, place * _ROW_BYTES)[_FORM]]
+
+    def each_form(self) -> Iterator[Form]:
+        """The form of each forecast."""
+        return map(self.forms.__getitem__, self._form_indices().tolist())
+
+    def count_until(self, time: float) -> int:
+        """How many are dated no later than that."""
+        return bisect_right(self.times(), time)
+
+    def find(self, time: float, forecaster: str) -> tuple[int, bool]:
+        """Where such a forecast belongs, and whether one is there already."""
+        times, forecasters = self.times(), self.forecasters
+        end = bisect_right(times, time)
+        if not end or times[end - 1] < time:
+            return end, False
+        place = bisect_left(forecasters, forecaster, bisect_left(times, time, 0, end), end)
+        return place, place < end and forecasters[place] == forecaster
+
+    def append(self, forecast: Forecast) -> bool:
+        """Gather a run: add a forecast, if that leaves all of one form and in order."""
+        rows, forecasters, crowd = self.rows, self.forecasters, forecast.crowd_probability
+        if rows:
+            form, [last] = self.forms[0], _unpack_time(rows, -_ROW_BYTES)
+            if form.kind != forecast.kind or form.labels != forecast.labels:
+                return False
+            if last >= forecast.time and (last, forecasters[-1]) >= _in_order(forecast):
+                return False
+        else:
+            self._admit(forecast)
+        forecasters.append(forecast.forecaster)
+        rows += _pack(forecast.time, forecast.stamp, nan if crowd is None else crowd, 0)
+        self.values += forecast.values
+        return True
+
+    def insert(self, place: int, forecast: Forecast) -> None:
+        index, crowd = self._admit(forecast), forecast.crowd_probability
+        row = _pack(forecast.time, forecast.stamp, nan if crowd is None else crowd, index)
+        self._splice(place, [forecast.forecaster], row, forecast.values)
+
+    def merge(self, run: "Forecasts") -> int:
+        """Add a run that has the first form here, and say how many of it were added.
+
+        It stops at a forecast whose time and forecaster are taken.
+        """
+        ours, [form] = self.forms[0], run.forms
+        if ours.kind != form.kind or ours.labels != form.labels:
+            return 0
+        for at, (time, forecaster) in enumerate(zip(run.times(), run.forecasters, strict=True)):
+            place, is_taken = self.find(time, forecaster)
+            if is_taken:
+                return at
+            is_last = place == len(self.forecasters)  # Then so are all the rest.
+            end = len(run.forecasters) if is_last else at + 1
+            rows = run.rows[at * _ROW_BYTES : end * _ROW_BYTES]
+            values = run.values[at * form.size : end * form.size]
+            self._splice(place, run.forecasters[at:end], rows, values)
+            if is_last:
+                break
+        return len(run)
+
+    def take(self, places: Sequence[int]) -> "Forecasts":
+        """A copy with only the forecasts at those places."""
+        kept = np.zeros(len(self), np.bool_)
+        kept[np.fromiter(places, np.intp, len(places))] = True
+        rows = np.frombuffer(self.rows, np.int64).reshape(-1, _FIELDS)
+        widths = np.array([form.size // 8 for form in self.forms], np.intp)[rows[:, _FORM]]
+        rows = rows[kept]
+        in_use = np.bincount(rows[:, _FORM], minlength=len(self.forms)) > 0
+        rows[:, _FORM] = (in_use.cumsum() - 1)[rows[:, _FORM]]
+        return Forecasts(
+            list(map(copy, compress(self.forms, in_use.tolist()))),
+            list(compress(self.forecasters, kept.tolist())),
+            bytearray(rows.tobytes()),
+            bytearray(np.frombuffer(self.values)[kept.repeat(widths)].tobytes()),
+        )
+
+    def only(self, places: Sequence[int]) -> "Forecasts":
+        """Like `take`, for reading: if nothing is left out, nothing is copied."""
+        return self if len(places) == len(self) else self.take(places)
+
+    def _splice(self, place: int, forecasters: list[str], rows: _Bytes, values: _Bytes) -> None:
+        start = self._start(place)
+        # One string per forecaster stays in the processor's cache; one per event does not.
+        self.forecasters[place:place] = map(intern, forecasters)
+        self.rows[place * _ROW_BYTES : place * _ROW_BYTES] = rows
+        self.values[start:start] = values
+
+    def _admit(self, forecast: Forecast) -> int:
+        """The index of the forecast's form, which is added if it is new."""
+        for index, form in enumerate(self.forms):
+            if form.kind == forecast.kind and form.labels == forecast.labels:
+                return index
+        self.forms.append(Form(forecast.kind, forecast.labels, len(forecast.values)))
+        return len(self.forms) - 1
+
+    def _form_indices(self) -> "memoryview[int]":
+        return memoryview(self.rows).cast("q")[_FORM::_FIELDS]
+
+    def _start(self, place: int) -> int:
+        """Where a forecast's values begin. It counts back, since most changes are near the end."""
+        if len(self.forms) == 1:
+            return place * self.forms[0].size
+        later = (self.forms[index].size for index in self._form_indices()[place:])
+        return len(self.values) - sum(later)
+
+    def _unpacked(self, place: int, start: int) -> Forecast:
+        time, stamp, crowd, index = _unpack(self.rows, place * _ROW_BYTES)
+        form, forecaster = self.forms[index], self.forecasters[place]
+        values = bytes(self.values[start : start + form.size])
+        crowd = None if isnan(crowd) else crowd
+        return Forecast(forecaster, time, stamp, form.kind, values, form.labels, crowd)

@@ -1,0 +1,45 @@
+"""Packed forecasts behave as a sorted list of them does."""
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from stream_agg.engine.forecasts import Forecasts
+from stream_agg.events.valid import Forecast, pack_levels, pack_values
+
+FORMS = [
+    (None, 0, b""),
+    ("numeric", 1, b""),
+    ("quantile", 2, pack_levels([1, 2])),
+    ("choice", 3, ("x", "y", "z")),
+]
+
+
+@st.composite
+def forecasts(draw):
+    kind, width, labels = draw(st.sampled_from(FORMS))
+    values = pack_values([draw(st.floats(0, 1)) for _ in range(width)])
+    author, time = draw(st.sampled_from("abc")), float(draw(st.integers(0, 5)))
+    stamp, crowd = draw(st.integers(-1, 2**63 - 1)), draw(st.sampled_from([None, 0.0, 0.5]))
+    return Forecast(author, time, stamp, kind, values, labels, crowd)
+
+
+def order(forecast):
+    return forecast.time, forecast.forecaster
+
+
+@given(st.lists(forecasts(), unique_by=order), st.randoms())
+def test_what_is_inserted_can_be_read_found_and_taken(arrivals, draw):
+    packed, expected = Forecasts(), sorted(arrivals, key=order)
+    for forecast in arrivals:
+        place, is_taken = packed.find(*order(forecast))
+        assert not is_taken
+        packed.insert(place, forecast)
+    assert list(packed) == [packed[place] for place in range(len(packed))] == expected
+    assert [packed.find(*order(each)) for each in expected] == [
+        (place, True) for place in range(len(expected))
+    ]
+
+    places = [place for place in range(len(expected)) if draw.random() < 0.5]
+    taken = packed.take(places)
+    assert list(taken) == [expected[place] for place in places]
+    assert len(taken.forms) == len({expected[place].kind for place in places})
