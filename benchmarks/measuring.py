@@ -47,10 +47,10 @@ def produce(rig, workload, count):
         rig.producer(),
         [rig.topics[role].name for role in ("forecasts", "resolutions")],
     )
-    for is_resolution, key, value in islice(workload, count):
+    for is_resolution, question, value in islice(workload, count):
         while len(producer) > 90_000:
             producer.poll(0.01)
-        producer.produce(topics[is_resolution], value, key)
+        producer.produce(topics[is_resolution], value, question if workload.keyed else None)
     assert producer.flush(120) == 0
 
 
@@ -73,15 +73,17 @@ class Drain:
     refit_megabytes: float
 
 
-def drain(rig, workload, count):
+def drain(rig, workload, count, first=lambda: None):
     """Start a worker on a backlog of the workload's next events, and time it.
 
     The clock runs from intake's first batch until the broker has stored, for every question, a
-    consensus that holds all its events. It fails if any question never gets one.
+    consensus that holds all its events. It fails if any question never gets one. `first` is
+    called once the backlog is there.
     """
     before = dict(workload.progress)
     produce(rig, workload, count)
     wanted = {name: now for name, now in workload.progress.items() if now > before.get(name, 0)}
+    first()
     starts = rig.ends("shards")
     outputs = tail(rig, "consensus")
     outputs.pause(outputs.assignment())

@@ -1,7 +1,8 @@
 """The worker's speed and size on real Apache Kafka and Redis. Linux only.
 
 Run as `make bench`, or `python -m benchmarks.speed [PART...]`. Every ratio is of two figures from
-the same run. The worker has its default settings unless a row says otherwise.
+the same run. The things compared take turns, so that a machine whose speed drifts favours neither.
+The worker has its default settings unless a row says otherwise.
 """
 
 import argparse
@@ -10,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from statistics import mean, median
 
 import numpy as np
 
@@ -19,8 +21,8 @@ from stream_agg.store.shards import decode_book
 from tests.services.kafka import ApacheKafka
 
 IDLE_CONSUMERS = Path(__file__).with_name("idle_consumers.py").resolve()
-FAUST_RECORDS = 150_000
-"""The idle agent is timed on the start of the backlog, which takes it over half a minute."""
+FAUST_RECORDS = 75_000
+"""The idle agent reads this much of the backlog before the worker's run, and again after it."""
 
 
 def row(*cells):
@@ -33,7 +35,8 @@ def table(*header):
     row(*["---"] * len(header))
 
 
-def memory(run):
+def memory(runs):
+    run = max(runs, key=lambda each: each.worker_megabytes + each.refit_megabytes)
     return f"{run.worker_megabytes:.0f} + {run.refit_megabytes:.0f}"
 
 
@@ -47,16 +50,38 @@ def idle_rate(rig, client, count, python=sys.executable):
 
 def throughput(kafka, folder, options):
     idle = ["Idle Faust agent", "Idle Quix Streams app", "Idle confluent-kafka"]
-    table("Kind", "Worker, events/s", "× Faust", *idle, "Refits", "Peak MB, worker + refits")
-    for kind in options.kinds:
-        with fresh_rig(kafka, folder) as rig:
-            run = drain(rig, Workload(kind), options.events)
-            faust = idle_rate(rig, "faust_agent", min(options.events, FAUST_RECORDS))
-            quix = options.quix and idle_rate(rig, "quix_app", options.events, options.quix)
-            bare = idle_rate(rig, "confluent_consumer", options.events)
-        rate = options.events / run.seconds
-        others = (f"{each:,.0f}" if each else "not run" for each in (faust, quix, bare))
-        row(kind, f"{rate:,.0f}", f"{rate / faust:.1f}", *others, run.refits, memory(run))
+    table("Kind", "Worker, events/s", "× Faust", "Each turn", *idle, "Peak MB, worker + refits")
+    shapes = {kind: {"kind": kind} for kind in options.kinds}
+    shapes[f"{options.kinds[0]}, no keys"] = {"kind": options.kinds[0], "keyed": False}
+    for name, shape in shapes.items():
+        turns = [_race(kafka, folder, Workload(**shape), options) for _ in range(options.turns)]
+        runs, *others = zip(*turns, strict=True)
+        rates = [options.events / run.seconds for run in runs]
+        ratios = [rate / faust for rate, faust in zip(rates, others[0], strict=True)]
+        each_turn = ", ".join(f"{ratio:.1f}" for ratio in ratios)
+        idle_rates = (f"{median(each):,.0f}" if all(each) else "not run" for each in others)
+        row(
+            name,
+            f"{median(rates):,.0f}",
+            f"{median(ratios):.1f}",
+            each_turn,
+            *idle_rates,
+            memory(runs),
+        )
+
+
+def _race(kafka, folder, workload, options):
+    with fresh_rig(kafka, folder) as rig:
+        rates = []
+
+        def time_faust():
+            rates.append(idle_rate(rig, "faust_agent", min(options.events, FAUST_RECORDS)))
+
+        run = drain(rig, workload, options.events, first=time_faust)
+        time_faust()
+        assert run.refits, "no refit finished during the run"
+        quix = options.quix and idle_rate(rig, "quix_app", options.events, options.quix)
+        return run, mean(rates), quix, idle_rate(rig, "confluent_consumer", options.events)
 
 
 def latency(kafka, folder, options):
@@ -75,29 +100,31 @@ def latency(kafka, folder, options):
 
 def scaling(kafka, folder, options):
     table("Numeric questions", "µs an event", "Against the first row", "Peak MB, worker + refits")
-    count, base = options.events * 2 // 5, None
-    for name, shape, history in (
-        ("The usual workload", {}, 0),
-        ("After ten times as many events", {}, 10 * count),
-        ("A crowd of 5,000", {"crowd": 5000}, 0),
-        (
-            "A crowd of 5,000, 500 on each of 100 open questions",
-            {"crowd": 5000, "per_question": 500, "open_questions": 100},
-            0,
-        ),
-        (
-            "A crowd of 5,000, 500 on each of 1,000 open questions",
-            {"crowd": 5000, "per_question": 500},
-            0,
-        ),
-    ):
+    count = options.events * 2 // 5
+
+    def afresh(**shape):
         with fresh_rig(kafka, folder) as rig:
-            workload = Workload("numeric", **shape)
-            earlier = [drain(rig, workload, history)] if history else []
-            run = drain(rig, workload, count)
-        base = base or run.seconds
-        peak = max([run, *earlier], key=lambda each: each.worker_megabytes + each.refit_megabytes)
-        row(name, f"{1e6 * run.seconds / count:.1f}", f"{run.seconds / base:.2f}", memory(peak))
+            return drain(rig, Workload("numeric", **shape), count)
+
+    with fresh_rig(kafka, folder) as old_rig:
+        old_workload = Workload("numeric")
+        history = drain(old_rig, old_workload, 10 * count)
+        large = {"crowd": 5000, "per_question": 500}
+        rows = {
+            "The usual workload": afresh,
+            "After ten times as many events": lambda: drain(old_rig, old_workload, count),
+            "A crowd of 5,000": lambda: afresh(crowd=5000),
+            "A crowd of 5,000, 500 on each of 100 open questions": lambda: afresh(
+                **large, open_questions=100
+            ),
+            "A crowd of 5,000, 500 on each of 1,000 open questions": lambda: afresh(**large),
+        }
+        turns = [[measure() for measure in rows.values()] for _ in range(options.turns)]
+    for at, name in enumerate(rows):
+        runs = [turn[at] for turn in turns]
+        cost = median(1e6 * run.seconds / count for run in runs)
+        ratio = median(turn[at].seconds / turn[0].seconds for turn in turns)
+        row(name, f"{cost:.1f}", f"{ratio:.2f}", memory(runs + [history] * (at == 1)))
 
 
 def storage(kafka, folder, options):
@@ -138,8 +165,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--events", type=int, default=500_000)
+    parser.add_argument("--turns", type=int, default=3, help="rates are medians of so many")
     parser.add_argument("--seconds", type=int, default=30, help="of steady load, for latency")
-    parser.add_argument("--kinds", nargs="+", default=["binary", "numeric", "quantile"])
+    parser.add_argument("--kinds", nargs="+", default=["numeric", "binary", "quantile"])
     parser.add_argument("--quix", type=os.path.abspath, help="a Python that has quixstreams")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:

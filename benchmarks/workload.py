@@ -21,13 +21,14 @@ class _Question:
 
 
 class Workload:
-    """An endless iterator of (is a resolution, key, value).
+    """An endless iterator of (is a resolution, question, value).
 
     Forecasters differ in bias and noise. `progress` holds how far each question has got: its
     number of forecasts, or infinity once it is resolved.
     """
 
-    def __init__(self, kind, *, crowd=500, per_question=50, open_questions=1000):
+    def __init__(self, kind, *, crowd=500, per_question=50, open_questions=1000, keyed=True):
+        self.keyed = keyed
         self.kind, self._per_question, self._random = kind, per_question, random.Random(0)
         draw = self._random
         self._crowd = [(draw.gauss(0, 0.3), draw.uniform(0.3, 1.5)) for _ in range(crowd)]
