@@ -27,7 +27,12 @@ def _nothing(*arguments):
 def _forward_some(intake, batch):
     """Deliver the packets of the first shard alone."""
     send = intake.publisher.send
-    intake.publisher.send = lambda *a, partition: partition or send(*a, partition=partition)
+
+    def send_unless_to_a_later_shard(*arguments, **options):
+        if not options.get("partition"):
+            send(*arguments, **options)
+
+    intake.publisher.send = send_unless_to_a_later_shard
     Intake.real(intake, batch)
 
 
