@@ -3,6 +3,7 @@
 Faust's cost is per message, so each agent gets a whole fetched round as one message. Its offset
 bookkeeping expects every offset to be acknowledged, and acknowledges even when an agent fails, so
 that is replaced too: the consumer waits for both agents, and only then notes offsets to commit.
+It would wait for ever for a message that Faust dropped in a rebalance, so Faust may drop none.
 """
 
 import asyncio
@@ -164,7 +165,8 @@ class BatchConsumer(driver.Consumer):
 
     async def on_partitions_assigned(self, assigned: set[TP], generation_id: int = 0) -> None:
         await self.app.topics.on_partitions_assigned(assigned)
-        self.app.flow_control.resume()
+        if not self.app.flow_control.is_active():  # Resuming empties the agents' queues.
+            self.app.flow_control.resume()
         self._is_assigned = True
 
     async def commit(self, *arguments: Any, **options: Any) -> bool:
@@ -199,6 +201,15 @@ class BatchApp(faust.App):
             web_enabled=False,
             loop=asyncio.get_running_loop(),
         )
+
+    @property
+    def consumer_generation_id(self) -> int:
+        """Faust skips messages of an earlier generation. Here the fences make them harmless."""
+        return 0
+
+    @consumer_generation_id.setter
+    def consumer_generation_id(self, generation: int) -> None:
+        pass
 
     def batches(self, *topics: str) -> faust.TopicT:
         """A topic whose messages are `Batch`es."""

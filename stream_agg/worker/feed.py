@@ -22,6 +22,7 @@ _ROUND_SHARD_BYTES = 16 * 2**20
 _MIN_LANE_RECORDS = 500
 _WAIT_MS = 100
 _REFRESH_MS = 15
+_TOP_UP_SECONDS = 0.5
 _SILENCE_SECONDS = 2.0
 _HOLD_BACK_SECONDS = 1.0
 """The longest that other input partitions wait for one whose records are on their way."""
@@ -82,10 +83,14 @@ class Feed:
         return None
 
     async def top_up(self, fetched: Fetched) -> None:
-        """Add to a round the shard records that its own intake has just written."""
+        """Add to a round the shard records that its own intake has just written.
+
+        It gives up soon: a rebalance waits for the round, and reading would wait for the rebalance.
+        """
         with self._reading():
-            await self._collect(fetched, 0)
-            await self._collect(fetched, _REFRESH_MS)
+            async with asyncio.timeout(_TOP_UP_SECONDS):
+                await self._collect(fetched, 0)
+                await self._collect(fetched, _REFRESH_MS)
 
     async def commit(self) -> bool:
         """Commit what is acknowledged, and say if it worked. If not, it is merely read again."""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.faults import dawdling_worker
 from tests.faults.doomed_worker import STEPS, program
 from tests.faults.load import Load
 from tests.services.rig import wait_for
@@ -83,3 +84,13 @@ def test_a_frozen_worker_is_fenced_off_when_it_resumes(rig, draw, step):
     # Compaction keeps each key's last record, so that one must be the newest too.
     last = {(event["domain"], event["question"]): event for event in rig.events("consensus")}
     assert_same(last, rig.consensus(), ignoring=())
+
+
+@pytest.mark.parametrize("topic", [pytest.param("forecasts", marks=chaos), "shards"])
+def test_a_round_that_a_rebalance_overtakes_still_ends(rig, topic):
+    slow = rig.start(program=dawdling_worker.program(topic), wait=False)
+    load = Load(rig)
+    wait_for(lambda: dawdling_worker.HOLDING in slow.log)
+    other = rig.start()
+    wait_for(lambda: shards_of(slow, other) == [2, 2], 40)
+    load.finish()
