@@ -13,7 +13,7 @@ from stream_agg.events.rejection import Origin
 from stream_agg.events.valid import INDEX_BITS, Event, Forecast
 
 _MAX_RUN = 32
-"""A book takes a run whole or one by one, and pauses to check its limits every few hundred."""
+"""Books check their limits every few hundred forecasts; a run that spans a check goes in singly."""
 
 
 class Run(Struct, array_like=True, gc=False):
