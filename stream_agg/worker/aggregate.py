@@ -38,12 +38,8 @@ class Aggregate:
     def __init__(
         self, settings: Settings, view: View, metrics: Metrics, priority: Priority, *, log_id: str
     ) -> None:
-        self._settings, self._view, self._metrics, self._priority = (
-            settings,
-            view,
-            metrics,
-            priority,
-        )
+        self._settings, self._view, self._metrics = settings, view, metrics
+        self._priority = priority
         self._store = ShardStore(view.client, settings, len(view.keys), log_id)
         self.publisher = Publisher(settings)
         self._claims: dict[int, Claim] = {}

@@ -149,7 +149,8 @@ class Feed:
     async def _collect(self, fetched: Fetched, wait_ms: int) -> None:
         """Take what the consumer has, after waiting up to that long for the first record."""
         consumer, lanes = self._consumer, self._lanes
-        quota = max(_MIN_LANE_RECORDS, _ROUND_RECORDS // max(1, sum(map(self._is_behind, lanes))))
+        quota = max(_MIN_LANE_RECORDS, self._share(_ROUND_RECORDS, lanes))
+        shard_quota = self._share(_ROUND_SHARD_BYTES, self._shards)
         wanted = [each for each in self._shards if each.partition in fetched.shards]
         wanted += [each for each, lane in lanes.items() if len(lane.waiting) < quota]
         if wait_ms and wanted:
@@ -161,12 +162,11 @@ class Feed:
                 room = max(1, quota - len(lanes[each].waiting))
                 self._keep(await consumer.getmany(each, max_records=room), fetched)
             else:
-                await self._collect_shard(each, fetched)
+                await self._collect_shard(each, fetched, shard_quota)
             self._positions[each] = await consumer.position(each)
 
-    async def _collect_shard(self, shard: TopicPartition, fetched: Fetched) -> None:
+    async def _collect_shard(self, shard: TopicPartition, fetched: Fetched, quota: int) -> None:
         """Packets differ in size ten-thousandfold, so a shard's quota is in bytes."""
-        quota = _ROUND_SHARD_BYTES // max(1, sum(map(self._is_behind, self._shards)))
         size = _size(fetched.shards[shard.partition])
         while size < quota and (got := await self._consumer.getmany(shard, max_records=1)):
             self._keep(got, fetched)
@@ -206,6 +206,10 @@ class Feed:
             else next((at for at, one in enumerate(lane.waiting) if one.timestamp > horizon), 0)
             for each, lane in self._lanes.items()
         }
+
+    def _share(self, total: int, partitions: Collection[TopicPartition]) -> int:
+        """An equal part for each of the partitions that is behind."""
+        return total // max(1, sum(map(self._is_behind, partitions)))
 
     def _is_behind(self, partition: TopicPartition) -> bool:
         return self._positions.get(partition, 0) < self._end(partition)
