@@ -48,7 +48,7 @@ OFFICIAL = ("FluSight-ensemble", "respicast-hubEnsemble", "UnwghtAvg")
 class Question:
     """What a stream says of one question. `outcome` is None unless it was resolved."""
 
-    terms: Event = field(default_factory=dict)
+    definition: Event = field(default_factory=dict)
     forecasts: list[Event] = field(default_factory=list)
     outcome: Any = None
     resolved: float = inf
@@ -56,7 +56,7 @@ class Question:
 
     @property
     def cutoff(self) -> float:
-        closes = self.terms.get("closes")
+        closes = self.definition.get("closes")
         return min(_seconds(closes), self.resolved) if closes else self.resolved
 
 
@@ -73,7 +73,7 @@ class Stream:
         for event in _events(path):
             question = questions[_key(event)]
             if event["type"] == "question":
-                question.terms |= event
+                question.definition |= event
             elif event["type"] == "forecast":
                 question.forecasts.append(event)
             else:
@@ -125,7 +125,7 @@ def score(stream: Stream, feed: Iterable[Event]) -> Figures:
             unanswered += 1
     if not answered:
         raise ValueError(f"the feed answers no resolved question of {stream.path.name} in time")
-    if answered[0][0].terms["kind"] in ("numeric", "quantile"):
+    if answered[0][0].definition["kind"] in ("numeric", "quantile"):
         return _score_numbers(answered, unanswered)
     whole_life = stream.path.name.startswith(LONG_LIVED)
     own, mean, median = sum((_briers(*pair, whole_life) for pair in answered), np.zeros(3))
@@ -134,7 +134,7 @@ def score(stream: Stream, feed: Iterable[Event]) -> Figures:
 
 def _briers(question: Question, published: list[Event], whole_life: bool) -> Floats:
     """The Brier scores of the feed, the mean and the median, all over the same time."""
-    options = question.terms.get("options") or [True, False]
+    options = question.definition.get("options") or [True, False]
     happened = np.eye(len(options))[options.index(question.outcome)]
 
     def chances(event: Event) -> list[float]:
@@ -166,7 +166,7 @@ def _score_numbers(answered: list[tuple[Question, list[Event]]], unanswered: int
     losses = defaultdict(lambda: defaultdict(list))
     hits = []
     for question, published in answered:
-        series = question.terms["domain"], question.terms.get("series", "")
+        series = question.definition["domain"], question.definition.get("series", "")
         own, baselines = _interval_scores(question, published[-1])
         for name, loss in baselines.items():
             losses[name][series].append((own, loss))
@@ -183,7 +183,7 @@ def _score_numbers(answered: list[tuple[Question, list[Event]]], unanswered: int
 def _interval_scores(question: Question, consensus: Event) -> tuple[float, dict[str, float]]:
     """The loss of the consensus and of each baseline. At the level 0.5 it is the absolute error."""
     crowd = [question.forecasts[at] for at in _standing(question.forecasts)]
-    numeric = question.terms["kind"] == "numeric"
+    numeric = question.definition["kind"] == "numeric"
     levels = np.array([0.5] if numeric else list(_by_level(crowd[0])))
 
     def read(event: Event) -> list[float]:

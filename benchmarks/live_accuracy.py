@@ -22,14 +22,17 @@ def feed(rig, path):
     worker, sent = rig.start(), 0
 
     def refitted():
-        learners, method = rig.view.models.learners(), rig.settings.method_for("")
-        for domain, tallies in rig.view.tallies().items():
-            for kind in {kind for tally in tallies for kind in tally.outcomes}:
-                learner, count = learners.get((domain, kind)), evidence_count(method, kind, tallies)
+        refit_statuses, method = rig.view.models.refit_statuses(), rig.settings.method_for("")
+        for domain, summaries in rig.view.summaries().items():
+            for kind in {kind for summary in summaries for kind in summary.outcomes}:
+                refit_status, count = (
+                    refit_statuses.get((domain, kind)),
+                    evidence_count(method, kind, summaries),
+                )
                 if (
-                    not learner
-                    or not learner.announced
-                    or learner.attempt.is_outgrown(method, count)
+                    not refit_status
+                    or not refit_status.announced
+                    or refit_status.attempt.is_outgrown(method, count)
                 ):
                     return False
         return True

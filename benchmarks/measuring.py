@@ -16,7 +16,7 @@ from confluent_kafka.admin import AlterConfigOpType, ConfigEntry, ConfigResource
 
 from benchmarks.workload import progress_of
 from stream_agg.demo.services import RedisServer
-from stream_agg.worker import shard_log
+from stream_agg.kafka import shard_log
 from tests.services.rig import Rig, wait_for
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.measuring import drain, fresh_rig, latencies, produce
 from benchmarks.workload import Workload
-from stream_agg.store.shards import decode_book
+from stream_agg.store.shards import decode_state
 from tests.services.kafka import ApacheKafka
 
 IDLE_CONSUMERS = Path(__file__).with_name("idle_consumers.py").resolve()
@@ -150,11 +150,11 @@ def _bytes_per_forecast(view):
     sizes, forecasts, used = np.zeros(2), np.zeros(2), 0
     for keys in view.keys:
         indexes = (keys.questions("bench"), keys.unresolved("bench"), keys.expiry)
-        used += sum(view.client.memory_usage(key, 0) for key in (keys.books("bench"), *indexes))
-        for stored in view.client.hvals(keys.books("bench")):
-            book = decode_book(stored)
-            sizes[int(not book.is_unresolved)] += len(stored)
-            forecasts[int(not book.is_unresolved)] += len(book.forecasts)
+        used += sum(view.client.memory_usage(key, 0) for key in (keys.states("bench"), *indexes))
+        for stored in view.client.hvals(keys.states("bench")):
+            state = decode_state(stored)
+            sizes[int(not state.is_unresolved)] += len(stored)
+            forecasts[int(not state.is_unresolved)] += len(state.forecasts)
     return (f"{size:.0f}" for size in sizes * used / sizes.sum() / forecasts)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from stream_agg.engine.log import Fit
+from stream_agg.engine.log import FittedModel
 from stream_agg.methods import Method, Model, Pooled
 from stream_agg.methods.storage import dump_model
 
@@ -46,7 +46,9 @@ class Shifted(Method, frozen=True):
 
 def fit_of(kind, *, version, time):
     model = dump_model(Shift(version / 100))
-    return Fit("default", kind, Shifted.name, version, time, 1, msgspec.msgpack.encode({}), model)
+    return FittedModel(
+        "default", kind, Shifted.name, version, time, 1, msgspec.msgpack.encode({}), model
+    )
 
 
 def install(folder):

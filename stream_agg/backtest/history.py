@@ -11,16 +11,16 @@ from operator import attrgetter
 import numpy as np
 from msgspec.structs import replace
 
-from stream_agg.engine.book import Book
 from stream_agg.engine.consensus import estimates
+from stream_agg.engine.definition import QuestionDefinition
 from stream_agg.engine.fitting import training_window
 from stream_agg.engine.log import Packet
-from stream_agg.engine.reporting import Standings
+from stream_agg.engine.question import QuestionState
+from stream_agg.engine.recomputing import recompute
+from stream_agg.engine.reporting import DomainReport
 from stream_agg.engine.sample import Sample
 from stream_agg.engine.sampling import scored_sample, standing_sample
-from stream_agg.engine.settling import settle
 from stream_agg.engine.shard import Shard
-from stream_agg.engine.terms import Terms
 from stream_agg.events.kinds import Kind
 from stream_agg.events.output import ScoreEvent
 from stream_agg.events.rejection import Rejection
@@ -45,17 +45,17 @@ class Case:
 class Timeline:
     """The questions of one domain and kind. `cases` are in order of horizon."""
 
-    def __init__(self, domain: str, kind: Kind, books: list[Book]) -> None:
+    def __init__(self, domain: str, kind: Kind, states: list[QuestionState]) -> None:
         self.domain, self.kind = domain, kind
-        self._books = sorted(books, key=lambda book: (book.forecasts.times()[0], book.question))
-        cases = (_case(book, book.scored) for book in self._books if book.scored)
+        self._books = sorted(states, key=lambda state: (state.forecasts.times()[0], state.question))
+        cases = (_case(state, state.scored) for state in self._books if state.scored)
         self.cases = sorted(cases, key=attrgetter("horizon"))
-        spells = [(at, *spell) for at, book in enumerate(self._books) for spell in _spells(book)]
+        spells = [(at, *spell) for at, state in enumerate(self._books) for spell in _spells(state)]
         self._owner = np.array([spell[0] for spell in spells], np.int64)
         self._start, self._end = (np.array([spell[at] for spell in spells]) for at in (1, 2))
         self._samples = [spell[3] for spell in spells]
-        self._opened = np.array([book.forecasts.times()[0] for book in self._books])
-        self._forecasts = np.sort([time for book in books for time in book.forecasts.times()])
+        self._opened = np.array([state.forecasts.times()[0] for state in self._books])
+        self._forecasts = np.sort([time for state in states for time in state.forecasts.times()])
 
     def count(self, method: Method, moment: float) -> int:
         """How many of the things that the method learns from had come in by then."""
@@ -70,9 +70,9 @@ class Timeline:
         if unresolved:
             waiting = self._opened <= moment
             waiting[self._owner[current]] = False
-            books = (_as_of(self._books[at], moment) for at in np.flatnonzero(waiting)[-size:])
-            fitting = (book for book in books if book.kind == self.kind)
-            samples += [sample for book in fitting if (sample := standing_sample(book)[0])]
+            states = (_as_of(self._books[at], moment) for at in np.flatnonzero(waiting)[-size:])
+            fitting = (state for state in states if state.kind == self.kind)
+            samples += [sample for state in fitting if (sample := standing_sample(state)[0])]
         return samples
 
 
@@ -88,58 +88,60 @@ class History:
 
     def timelines(self) -> list[Timeline]:
         """One for each domain and kind that has a resolved question."""
-        settle([self._shard])
+        recompute([self._shard])
         self._shard.take_changes()
-        groups: defaultdict[tuple[str, Kind], list[Book]] = defaultdict(list)
-        for book in self._shard.books.values():
-            if book.kind and book.forecasts:
-                groups[book.domain, book.kind].append(book)
-        timelines = (Timeline(*key, books) for key, books in sorted(groups.items()))
+        groups: defaultdict[tuple[str, Kind], list[QuestionState]] = defaultdict(list)
+        for state in self._shard.states.values():
+            if state.kind and state.forecasts:
+                groups[state.domain, state.kind].append(state)
+        timelines = (Timeline(*key, states) for key, states in sorted(groups.items()))
         return [timeline for timeline in timelines if timeline.cases]
 
     def track_records(self, timeline: Timeline) -> list[ScoreEvent]:
         domain, kind = timeline.domain, timeline.kind
-        ledger = self._shard.ledger(domain, kind, "forecasters")
-        tallies = [self._shard.tallies[domain]]
-        return Standings(
-            domain, Mean(), tallies, {(kind, "forecasters"): ledger}, {}
+        track_records = self._shard.track_records(domain, kind, "forecasters")
+        summaries = [self._shard.summaries[domain]]
+        return DomainReport(
+            domain, Mean(), summaries, {(kind, "forecasters"): track_records}, {}
         ).score_events()
 
 
-def _case(book: Book, answered: Sample) -> Case:
-    asked, _ = standing_sample(book)
+def _case(state: QuestionState, answered: Sample) -> Case:
+    asked, _ = standing_sample(state)
     assert asked
-    return Case(asked, answered, min(book.cutoff, nextafter(book.first_outcome_time(), -inf)))
+    return Case(asked, answered, min(state.cutoff, nextafter(state.first_outcome_time(), -inf)))
 
 
-def _spells(book: Book) -> Iterator[tuple[float, float, Sample | None]]:
+def _spells(state: QuestionState) -> Iterator[tuple[float, float, Sample | None]]:
     """From when to when the question was resolved or void, and what it taught meanwhile."""
-    moments = {resolution.time for resolution in book.resolutions if not resolution.refused}
-    if book.terms.time > min(moments, default=inf):
-        moments.add(book.terms.time)
+    moments = {resolution.time for resolution in state.resolutions if not resolution.refused}
+    if state.definition.time > min(moments, default=inf):
+        moments.add(state.definition.time)
     for start, end in pairwise([*sorted(moments), inf]):
-        past = book if end == inf else _as_of(book, start)
-        if not past.is_unresolved and past.kind == book.kind:
-            yield start, end, book.scored if past is book else _scored(past)
+        past = state if end == inf else _as_of(state, start)
+        if not past.is_unresolved and past.kind == state.kind:
+            yield start, end, state.scored if past is state else _scored(past)
 
 
-def _scored(book: Book) -> Sample | None:
-    sample, time = standing_sample(book)
+def _scored(state: QuestionState) -> Sample | None:
+    sample, time = standing_sample(state)
     if sample:
-        [book.estimate] = estimates(Aggregator(Mean()), None, [sample], [time])
-    return scored_sample(book)
+        [state.estimate] = estimates(Aggregator(Mean()), None, [sample], [time])
+    return scored_sample(state)
 
 
-def _as_of(book: Book, moment: float) -> Book:
+def _as_of(state: QuestionState, moment: float) -> QuestionState:
     """A copy of the book without the events dated after the moment."""
-    dated = {name: when for name, when in book.terms.dated.items() if when[0] <= moment}
-    terms = Terms(
-        **{name: getattr(book.terms, name) for name in dated},
-        declared={name: when for name, when in book.terms.declared.items() if when[0] <= moment},
-        named={name: time for name, time in book.terms.named.items() if time <= moment},
+    dated = {name: when for name, when in state.definition.dated.items() if when[0] <= moment}
+    definition = QuestionDefinition(
+        **{name: getattr(state.definition, name) for name in dated},
+        declared={
+            name: when for name, when in state.definition.declared.items() if when[0] <= moment
+        },
+        named={name: time for name, time in state.definition.named.items() if time <= moment},
     )
-    forecasts = book.forecasts.take(range(book.forecasts.count_until(moment)))
-    resolutions = [copy(each) for each in book.resolutions if each.time <= moment]
-    past = Book(book.domain, book.question, terms, forecasts, resolutions)
+    forecasts = state.forecasts.take(range(state.forecasts.count_until(moment)))
+    resolutions = [copy(each) for each in state.resolutions if each.time <= moment]
+    past = QuestionState(state.domain, state.question, definition, forecasts, resolutions)
     past.review(moment)
     return past

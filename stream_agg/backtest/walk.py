@@ -11,7 +11,13 @@ import numpy as np
 
 from stream_agg.backtest.history import Timeline
 from stream_agg.backtest.scoresheet import Scoresheet
-from stream_agg.engine.fitting import Attempt, UnsoundModelError, evidence_size, learns, try_out
+from stream_agg.engine.fitting import (
+    RefitAttempt,
+    UnsoundModelError,
+    evidence_size,
+    learns,
+    try_out,
+)
 from stream_agg.engine.sample import Sample, panel_of
 from stream_agg.errors import StreamAggError
 from stream_agg.methods import Aggregator, Evidence, Panel
@@ -26,7 +32,7 @@ class Entrant:
 
     aggregator: Aggregator
     sheet: Scoresheet
-    attempt: Attempt = field(default_factory=Attempt)
+    attempt: RefitAttempt = field(default_factory=RefitAttempt)
     fault: str | None = None
 
     @contextmanager
@@ -76,7 +82,7 @@ def walk(
 def fit_on_everything(timeline: Timeline, entrants: Sequence[Entrant], window: int) -> None:
     """Bring models up to the end of the events, to be shown. They must predict nothing more."""
     for entrant in entrants:
-        entrant.attempt = Attempt()
+        entrant.attempt = RefitAttempt()
     _refit(timeline, entrants, float_info.max, window)
 
 
@@ -99,16 +105,16 @@ def _refit(timeline: Timeline, entrants: Sequence[Entrant], moment: float, windo
         is_learning = entrant.fault is None and learns(method, timeline.kind)
         if is_learning and entrant.attempt.is_outgrown(method, timeline.count(method, moment)):
             due[method.learns_from].append(entrant)
-    for source, learners in due.items():
+    for source, refit_statuses in due.items():
         samples = timeline.window(moment, window, unresolved=source == "forecasts")
         if not samples:
             continue
         panel = panel_of(samples)
         evidence = Evidence(panel)
-        for entrant in learners:
+        for entrant in refit_statuses:
             method = entrant.aggregator.method
             count, size = timeline.count(method, moment), evidence_size(method, samples)
-            entrant.attempt = Attempt(method.name, count, size)
+            entrant.attempt = RefitAttempt(method.name, count, size)
             with entrant.guarded(), suppress(UnsoundModelError):
                 refitted = entrant.aggregator.fit(evidence)
                 if refitted is not entrant.aggregator:

@@ -12,8 +12,8 @@ from stream_agg.errors import StreamAggError
 from stream_agg.events.rejection import REASONS
 from stream_agg.events.text import printable
 from stream_agg.events.times import format_time
+from stream_agg.kafka.dead_letters import DeadLetter, Place, Resender, dead_letters
 from stream_agg.settings import Settings
-from stream_agg.worker.dead_letters import DeadLetter, Place, Resender, dead_letters
 
 
 def _places(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> set[Place]:

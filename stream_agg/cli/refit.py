@@ -8,9 +8,9 @@ from stream_agg.cli.options import with_settings
 from stream_agg.errors import StreamAggError
 from stream_agg.settings import Settings
 from stream_agg.store.connection import connected
-from stream_agg.store.models import Learner, ModelStore
+from stream_agg.store.models import ModelStore, RefitStatus
+from stream_agg.store.refit_requests import Request, answers, request_refits
 from stream_agg.store.view import View
-from stream_agg.worker.forced_refit import Request, answers, request_refits
 
 
 @click.command("refit")
@@ -35,9 +35,9 @@ def command(domains: tuple[str, ...], wait: float, settings: Settings) -> None:
                 method = settings.method_for(domain).name
                 click.echo(f"{domain!r}: {method} has nothing to learn from")
             requests += made
-        for request, learner in answers(view, requests, deadline):
-            click.echo(f"{request.domain!r}, {request.kind}: {_outcome(request, learner)}")
-            unanswered += learner is None
+        for request, refit_status in answers(view, requests, deadline):
+            click.echo(f"{request.domain!r}, {request.kind}: {_outcome(request, refit_status)}")
+            unanswered += refit_status is None
     if unanswered:
         raise StreamAggError(
             f"not every refit ended within {wait:g} s; the request stands. Check that a worker "
@@ -46,7 +46,7 @@ def command(domains: tuple[str, ...], wait: float, settings: Settings) -> None:
 
 
 def _chosen(view: View, domains: tuple[str, ...]) -> list[str]:
-    known, prefix = view.tallies(), view.settings.prefix
+    known, prefix = view.summaries(), view.settings.prefix
     if not known:
         raise StreamAggError(
             f"Redis holds no domain under the prefix {prefix}; check prefix and redis_url"
@@ -57,10 +57,14 @@ def _chosen(view: View, domains: tuple[str, ...]) -> list[str]:
     return sorted(set(domains) or known)
 
 
-def _outcome(request: Request, learner: Learner | None) -> str:
-    if learner is None:
+def _outcome(request: Request, refit_status: RefitStatus | None) -> str:
+    if refit_status is None:
         return "no answer yet"
-    if learner.fitted > request.before.fitted:
-        return f"fitted {learner.attempt.method}, model version {learner.fitted}"
-    kept = f"model version {learner.fitted} stays" if learner.fitted else "there is no model yet"
-    return f"too little evidence for {learner.attempt.method}; {kept}"
+    if refit_status.fitted > request.before.fitted:
+        return f"fitted {refit_status.attempt.method}, model version {refit_status.fitted}"
+    kept = (
+        f"model version {refit_status.fitted} stays"
+        if refit_status.fitted
+        else "there is no model yet"
+    )
+    return f"too little evidence for {refit_status.attempt.method}; {kept}"

@@ -6,7 +6,7 @@ import click
 
 from stream_agg.cli.options import with_settings
 from stream_agg.cli.sources import Source, with_sources
-from stream_agg.files.sending import Sender
+from stream_agg.kafka.sending import Sender
 from stream_agg.settings import Settings
 
 

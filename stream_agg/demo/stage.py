@@ -20,10 +20,10 @@ from rich.live import Live
 from stream_agg.demo.board import Board
 from stream_agg.demo.services import EmbeddedKafka, RedisServer, await_port, end, free_port, spawn
 from stream_agg.errors import StreamAggError
-from stream_agg.files.sending import Sender
+from stream_agg.kafka.clients import librdkafka_config
+from stream_agg.kafka.sending import Sender
+from stream_agg.kafka.topics import Topic, ensure_topics
 from stream_agg.settings import ENV_PREFIX, TOPICS, Settings, load_settings
-from stream_agg.worker.clients import librdkafka_config
-from stream_agg.worker.topics import Topic, ensure_topics
 
 Line = tuple[str, int, bytes]
 """A source's name, a line number and an event."""

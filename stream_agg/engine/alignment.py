@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stream_agg.engine.definition import QuestionDefinition
 from stream_agg.engine.forecasts import Forecasts
-from stream_agg.engine.terms import Terms
 from stream_agg.events.limits import MAX_LEVELS
 from stream_agg.events.valid import Labels, level_units, pack_levels, unpack_levels
 from stream_agg.methods.arrays import Floats, regrid
@@ -39,7 +39,7 @@ def align_quantiles(rows: Forecasts, standing: Forecasts) -> tuple[bytes, bytes]
 
 
 def align_options(
-    rows: Forecasts, standing: Forecasts, terms: Terms, options: tuple[str, ...]
+    rows: Forecasts, standing: Forecasts, definition: QuestionDefinition, options: tuple[str, ...]
 ) -> bytes:
     """One probability per option for each row.
 
@@ -51,18 +51,18 @@ def align_options(
     if all(form.labels == alphabetical for form in rows.forms):
         given = np.frombuffer(rows.values).reshape(len(rows), -1)
         return given[:, [alphabetical.index(option) for option in options]].tobytes()
-    crowd = _with_gaps(standing, terms, options)
+    crowd = _with_gaps(standing, definition, options)
     voters = (~np.isnan(crowd)).sum(axis=0)
     guess = np.where(voters, np.nansum(crowd, axis=0) / np.maximum(voters, 1), 1 / len(options))
-    table = _with_gaps(rows, terms, options)
+    table = _with_gaps(rows, definition, options)
     unknown = np.isnan(table)
     left = np.maximum(1 - (unknown * guess).sum(axis=1, keepdims=True), 1 / len(options))
     table = np.where(unknown, guess, table * left)
     return (table / table.sum(axis=1, keepdims=True)).tobytes()
 
 
-def _with_gaps(rows: Forecasts, terms: Terms, options: tuple[str, ...]) -> Floats:
-    since = np.array([terms.declared.get(option, (np.inf,))[0] for option in options])
+def _with_gaps(rows: Forecasts, definition: QuestionDefinition, options: tuple[str, ...]) -> Floats:
+    since = np.array([definition.declared.get(option, (np.inf,))[0] for option in options])
     table = np.where(since <= np.array(rows.times())[:, None], 0.0, np.nan)
     column: dict[object, int] = {option: at for at, option in enumerate(options)}
     for at, row in enumerate(rows):

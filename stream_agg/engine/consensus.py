@@ -5,8 +5,8 @@ from math import inf, isnan
 
 import numpy as np
 
-from stream_agg.engine.book import Book
-from stream_agg.engine.log import Fit
+from stream_agg.engine.log import FittedModel
+from stream_agg.engine.question import QuestionState
 from stream_agg.engine.sample import Estimate, Sample, panel_of
 from stream_agg.events.kinds import BAND_LEVELS
 from stream_agg.events.output import ConsensusEvent
@@ -21,7 +21,7 @@ _BAND_NAMES = [str(level) for level in BAND_LEVELS]
 
 
 def estimates(
-    aggregator: Aggregator, fit: Fit | None, samples: list[Sample], times: list[float]
+    aggregator: Aggregator, fit: FittedModel | None, samples: list[Sample], times: list[float]
 ) -> Iterator[Estimate]:
     """One estimate for each sample, all of one shape. `times` are their newest events' times."""
     panel = with_series(panel_of(samples), aggregator.series)
@@ -56,28 +56,30 @@ def _quartiles(panel: Panel) -> Floats:
     return np.stack([low, segments.middle(ordered), high], axis=2)
 
 
-def newest_time(book: Book) -> float:
+def newest_time(state: QuestionState) -> float:
     """The newest event time among all that went into a book's consensus."""
-    time = max(book.estimate.time, book.terms.time) if book.estimate else book.terms.time
-    if book.resolution:
-        time = max(time, book.resolution.time)
+    time = (
+        max(state.estimate.time, state.definition.time) if state.estimate else state.definition.time
+    )
+    if state.resolution:
+        time = max(time, state.resolution.time)
     if time == -inf:  # The only forecast was replaced by a withdrawal.
-        time = book.replaced_at
-    return max(time, book.cutoff) if book.status == "closed" else time
+        time = state.replaced_at
+    return max(time, state.cutoff) if state.status == "closed" else time
 
 
-def consensus_event(book: Book) -> ConsensusEvent:
+def consensus_event(state: QuestionState) -> ConsensusEvent:
     """What is published for a book that has an estimate."""
-    estimate, kind = book.estimate, book.kind
+    estimate, kind = state.estimate, state.kind
     assert estimate
     assert kind
     event = ConsensusEvent(
-        domain=book.domain,
-        question=book.question,
+        domain=state.domain,
+        question=state.question,
         kind=kind,
-        status=book.status,
-        time=format_time(newest_time(book)),
-        version=book.version,
+        status=state.status,
+        time=format_time(newest_time(state)),
+        version=state.version,
         method=estimate.method,
         model_version=estimate.model_version,
         forecasters=estimate.forecasters,
@@ -97,6 +99,6 @@ def consensus_event(book: Book) -> ConsensusEvent:
         by_option = kind == "choice"
         quartiles = estimate.quartiles
         event.quartiles = dict(zip(names, quartiles, strict=True)) if by_option else quartiles[0]
-    if book.resolution and (outcome := book.resolution.outcome) is not None:
+    if state.resolution and (outcome := state.resolution.outcome) is not None:
         event.outcome = {"binary": bool, "choice": str}.get(kind, float)(outcome)
     return event

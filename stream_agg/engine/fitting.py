@@ -9,11 +9,11 @@ import msgspec
 import numpy as np
 from msgspec import Struct
 
-from stream_agg.engine.ledger import Ledger
-from stream_agg.engine.log import Fit
-from stream_agg.engine.records import moments_in
+from stream_agg.engine.log import FittedModel
 from stream_agg.engine.sample import Sample, panel_of
-from stream_agg.engine.shard import Tally
+from stream_agg.engine.shard import DomainSummary
+from stream_agg.engine.sums import ExactSums
+from stream_agg.engine.track_records import moments_in
 from stream_agg.events.kinds import NUMBER_KINDS, Kind
 from stream_agg.methods.aggregator import Aggregator
 from stream_agg.methods.base import Method
@@ -31,7 +31,7 @@ class UnsoundModelError(Exception):
     """A new model gave nothing but NaN. Keep the last good one."""
 
 
-class Attempt(Struct, array_like=True, frozen=True, gc=False):
+class RefitAttempt(Struct, array_like=True, frozen=True, gc=False):
     """The last try at a refit, whether or not it led to a model."""
 
     method: str = ""
@@ -51,11 +51,11 @@ def learns(method: Method, kind: Kind) -> bool:
     return method.learns_from != "nothing" and kind in method.kinds
 
 
-def evidence_count(method: Method, kind: Kind, tallies: Iterable[Tally]) -> int:
+def evidence_count(method: Method, kind: Kind, summaries: Iterable[DomainSummary]) -> int:
     """How many of the things that the method learns from have ever come in."""
     if method.learns_from == "forecasts":
-        return sum(tally.forecasts.get(kind, 0) for tally in tallies)
-    return sum(tally.outcomes.get(kind, 0) for tally in tallies)
+        return sum(summary.forecasts.get(kind, 0) for summary in summaries)
+    return sum(summary.outcomes.get(kind, 0) for summary in summaries)
 
 
 def evidence_size(method: Method, samples: Sequence[Sample]) -> int:
@@ -70,8 +70,8 @@ def training_window(resolved: Iterable[Sample], size: int) -> list[Sample]:
 
 
 def refit(
-    previous: Aggregator, domain: str, version: int, samples: Sequence[Sample], records: Ledger
-) -> tuple[Aggregator, Fit] | None:
+    previous: Aggregator, domain: str, version: int, samples: Sequence[Sample], records: ExactSums
+) -> tuple[Aggregator, FittedModel] | None:
     """Fit on a training window and the forecasters' track records, if those suffice."""
     if not samples:
         return None
@@ -80,7 +80,7 @@ def refit(
     aggregator = previous.fit(evidence)
     if aggregator is previous or aggregator.model is None:
         return None
-    fit = Fit(
+    fit = FittedModel(
         domain,
         panel.kind,
         aggregator.method.name,
@@ -103,7 +103,7 @@ def try_out(aggregator: Aggregator, panel: Panel) -> None:
     raise UnsoundModelError(f"the new {aggregator.method.name} model gives only NaN")
 
 
-def aggregator_of(method: Method, fit: Fit | None) -> Aggregator:
+def aggregator_of(method: Method, fit: FittedModel | None) -> Aggregator:
     """The method with the fit's model. One that no longer loads waits for the next refit."""
     try:
         return _load(method, fit) if fit else Aggregator(method)
@@ -113,6 +113,6 @@ def aggregator_of(method: Method, fit: Fit | None) -> Aggregator:
 
 
 @lru_cache(maxsize=128)
-def _load(method: Method, fit: Fit) -> Aggregator:
+def _load(method: Method, fit: FittedModel) -> Aggregator:
     series = msgspec.msgpack.decode(fit.series, type=SeriesTable)
     return Aggregator(method, load_model(fit.model, method.model_type), series)

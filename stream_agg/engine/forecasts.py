@@ -29,7 +29,7 @@ _in_order = attrgetter("time", "forecaster")
 _Bytes = bytes | bytearray
 
 
-class Form(Struct, array_like=True, gc=False):
+class ForecastForm(Struct, array_like=True, gc=False):
     """What a forecast's values stand for. That alone decides whether it fits its question."""
 
     kind: Kind | None
@@ -44,7 +44,7 @@ class Form(Struct, array_like=True, gc=False):
 class Forecasts(Struct, array_like=True, gc=False):
     """Forecasts and withdrawals, in order of time and then of forecaster."""
 
-    forms: list[Form] = []
+    forms: list[ForecastForm] = []
     """Each form that is in use, once. Most questions have just one."""
     forecasters: list[str] = []
     rows: bytearray = bytearray()
@@ -74,10 +74,10 @@ class Forecasts(Struct, array_like=True, gc=False):
     def crowd_probabilities(self) -> "memoryview[float]":
         return memoryview(self.rows).cast("d")[_CROWD::_FIELDS]
 
-    def form_at(self, place: int) -> Form:
+    def form_at(self, place: int) -> ForecastForm:
         return self.forms[_unpack(self.rows, place * _ROW_BYTES)[_FORM]]
 
-    def each_form(self) -> Iterator[Form]:
+    def each_form(self) -> Iterator[ForecastForm]:
         """The form of each forecast."""
         return map(self.forms.__getitem__, self._form_indices().tolist())
 
@@ -168,7 +168,7 @@ class Forecasts(Struct, array_like=True, gc=False):
         for index, form in enumerate(self.forms):
             if form.kind == forecast.kind and form.labels == forecast.labels:
                 return index
-        self.forms.append(Form(forecast.kind, forecast.labels, len(forecast.values)))
+        self.forms.append(ForecastForm(forecast.kind, forecast.labels, len(forecast.values)))
         return len(self.forms) - 1
 
     def _form_indices(self) -> "memoryview[int]":

@@ -78,7 +78,7 @@ class Packet(Struct, tag=0, array_like=True, gc=False):
         return sorted(self.events + led, key=attrgetter("position"))
 
 
-class Fit(Struct, tag=1, array_like=True, frozen=True, gc=False):
+class FittedModel(Struct, tag=1, array_like=True, frozen=True, gc=False):
     """A new model for one kind of question in one domain."""
 
     domain: str
@@ -92,7 +92,7 @@ class Fit(Struct, tag=1, array_like=True, frozen=True, gc=False):
     model: bytes
 
 
-Entry = Packet | Fit
+Entry = Packet | FittedModel
 
 
 def shard_of(domain: str, question: str, shards: int) -> int:

@@ -10,10 +10,10 @@ import msgspec
 import numpy as np
 
 from stream_agg.engine.fitting import aggregator_of
-from stream_agg.engine.ledger import Ledger
-from stream_agg.engine.log import Fit
-from stream_agg.engine.records import Table
-from stream_agg.engine.shard import Tally
+from stream_agg.engine.log import FittedModel
+from stream_agg.engine.shard import DomainSummary
+from stream_agg.engine.sums import ExactSums
+from stream_agg.engine.track_records import Table
 from stream_agg.events.kinds import KINDS, PROBABILITY_KINDS, Kind
 from stream_agg.events.output import (
     CalibrationBin,
@@ -39,22 +39,22 @@ Sums = dict[str, float]
 
 
 @dataclass(frozen=True)
-class Standings:
+class DomainReport:
     """All that is known about how one domain is doing."""
 
     domain: str
     method: Method
-    tallies: Sequence[Tally]
-    ledgers: Mapping[tuple[Kind, Table], Ledger]
-    fits: Mapping[Kind, Fit]
+    summaries: Sequence[DomainSummary]
+    track_record_tables: Mapping[tuple[Kind, Table], ExactSums]
+    fits: Mapping[Kind, FittedModel]
 
     @property
     def version(self) -> int:
-        return report_version(self.tallies, [fit.version for fit in self.fits.values()])
+        return report_version(self.summaries, [fit.version for fit in self.fits.values()])
 
     @property
     def time(self) -> str:
-        return format_time(max(tally.clock for tally in self.tallies))
+        return format_time(max(summary.clock for summary in self.summaries))
 
     def score_events(self) -> list[ScoreEvent]:
         """An event for each forecaster who has been scored or whom a model describes."""
@@ -74,7 +74,7 @@ class Standings:
         ]
 
     def metrics_event(self) -> MetricsEvent:
-        seen = {kind for tally in self.tallies for kind in tally.forecasts}
+        seen = {kind for summary in self.summaries for kind in summary.forecasts}
         kinds = {kind: self._kind_metrics(kind) for kind in KINDS if kind in seen}
         means = (metrics.methods.get(Mean.name) for metrics in kinds.values())
         return MetricsEvent(
@@ -83,7 +83,7 @@ class Standings:
             version=self.version,
             method=self.method.name,
             resolved=sum(scores.resolved for scores in means if scores),
-            late_forecasts=sum(tally.late for tally in self.tallies),
+            late_forecasts=sum(summary.late for summary in self.summaries),
             kinds=kinds,
         )
 
@@ -114,17 +114,17 @@ class Standings:
         return aggregator_of(self.method, self.fits[kind]).model or Model()
 
     def _rows(self, kind: Kind, table: Table) -> Iterator[tuple[str, Sums]]:
-        if ledger := self.ledgers.get((kind, table)):
+        if track_records := self.track_record_tables.get((kind, table)):
             columns = {
-                name: x.tolist() for name, x in ledger.sums().items() if "moment" not in name
+                name: x.tolist() for name, x in track_records.sums().items() if "moment" not in name
             }
-            for name, *row in zip(ledger.names, *columns.values(), strict=True):
+            for name, *row in zip(track_records.names, *columns.values(), strict=True):
                 yield name, dict(zip(columns, row, strict=True))
 
 
-def report_version(tallies: Sequence[Tally], model_versions: Sequence[int]) -> int:
+def report_version(summaries: Sequence[DomainSummary], model_versions: Sequence[int]) -> int:
     """A number that grows whenever a domain's scores or models change."""
-    return sum(tally.revision for tally in tallies) + sum(model_versions)
+    return sum(summary.revision for summary in summaries) + sum(model_versions)
 
 
 def _means(by_kind: Mapping[Kind, Sums]) -> dict[str, Any]:

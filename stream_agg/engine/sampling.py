@@ -4,30 +4,30 @@ from collections.abc import Sequence
 from math import inf, nan
 
 from stream_agg.engine.alignment import align_options, align_quantiles
-from stream_agg.engine.book import Book
 from stream_agg.engine.forecasts import Forecasts
+from stream_agg.engine.question import QuestionState
 from stream_agg.engine.sample import Sample
 from stream_agg.events.valid import Labels, pack_values
 
 _FOREVER = pack_values([inf])
 
 
-def standing_sample(book: Book) -> tuple[Sample | None, float]:
+def standing_sample(state: QuestionState) -> tuple[Sample | None, float]:
     """The forecasts that stand, if any, and the time of the newest event that shaped them."""
-    counted = book.counted()
+    counted = state.counted()
     _, standing, _, newest = _lives(counted)
     rows = counted.only(standing)
-    return (_sample(book, rows, rows, None) if standing else None), newest
+    return (_sample(state, rows, rows, None) if standing else None), newest
 
 
-def scored_sample(book: Book) -> Sample | None:
+def scored_sample(state: QuestionState) -> Sample | None:
     """The whole life of a resolved question, or None if there is nothing to score."""
-    resolution, estimate = book.resolution, book.estimate
-    if book.status != "resolved" or not (resolution and estimate and estimate.values):
+    resolution, estimate = state.resolution, state.estimate
+    if state.status != "resolved" or not (resolution and estimate and estimate.values):
         return None
-    counted = book.counted()
+    counted = state.counted()
     places, standing, until, _ = _lives(counted)
-    sample = _sample(book, counted.only(places), counted.only(standing), until)
+    sample = _sample(state, counted.only(places), counted.only(standing), until)
     if isinstance(sample.labels, tuple):
         if str(resolution.outcome) not in sample.labels:
             return None
@@ -35,7 +35,7 @@ def scored_sample(book: Book) -> Sample | None:
     else:
         assert resolution.outcome is not None
         sample.outcome = float(resolution.outcome)
-    sample.cutoff, sample.resolved, sample.estimate = book.cutoff, resolution.time, estimate
+    sample.cutoff, sample.resolved, sample.estimate = state.cutoff, resolution.time, estimate
     sample.baseline, sample.scale = estimate.baseline, estimate.scale
     return sample
 
@@ -60,32 +60,34 @@ def _lives(counted: Forecasts) -> tuple[Sequence[int], Sequence[int], list[float
     return list(until), list(current.values()), list(until.values()), newest
 
 
-def _sample(book: Book, rows: Forecasts, standing: Forecasts, until: list[float] | None) -> Sample:
-    terms = book.terms
-    assert book.kind
+def _sample(
+    state: QuestionState, rows: Forecasts, standing: Forecasts, until: list[float] | None
+) -> Sample:
+    definition = state.definition
+    assert state.kind
     labels: Labels = b""
-    if book.kind == "choice":
-        labels = terms.options(book.cutoff)
-        values = align_options(rows, standing, terms, labels)
-    elif book.kind == "quantile":
+    if state.kind == "choice":
+        labels = definition.options(state.cutoff)
+        values = align_options(rows, standing, definition, labels)
+    elif state.kind == "quantile":
         values, labels = align_quantiles(rows, standing)
     else:
         values = bytes(rows.values)
     return Sample(
-        book.question,
-        book.kind,
+        state.question,
+        state.kind,
         labels,
         rows.forecasters.copy(),
         values,
         rows.times().tobytes(),
         pack_values(until) if until else _FOREVER * len(rows),
         rows.crowd_probabilities().tobytes(),
-        terms.series or "",
-        _or_nan(terms.baseline),
-        _or_nan(terms.prior),
-        _or_nan(terms.lower_bound),
-        _or_nan(terms.upper_bound),
-        inf if terms.closes is None else terms.closes,
+        definition.series or "",
+        _or_nan(definition.baseline),
+        _or_nan(definition.prior),
+        _or_nan(definition.lower_bound),
+        _or_nan(definition.upper_bound),
+        inf if definition.closes is None else definition.closes,
     )
 
 

@@ -16,10 +16,10 @@ from typing import Annotated, BinaryIO, Literal
 import msgspec
 from msgspec import Meta, Struct
 
+from stream_agg.engine.format import FORMAT, require_known
 from stream_agg.errors import StreamAggError
 from stream_agg.events.times import format_time
 from stream_agg.store.connection import Client
-from stream_agg.store.format import FORMAT, require_known
 from stream_agg.store.keys import ShardKeys, SharedKeys
 from stream_agg.store.models import ModelStore
 from stream_agg.store.snapshot import Slot, Snapshot
@@ -120,7 +120,7 @@ def _require_room(client: Client, prefix: str, shards: int, replace: bool) -> No
             f"{present}; restore it under another prefix"
         )
     # An idle worker leaves its claims in an empty Redis. Only a shard with a domain has state.
-    if not replace and any(client.exists(ShardKeys(prefix, n).tallies) for n in range(shards)):
+    if not replace and any(client.exists(ShardKeys(prefix, n).summaries) for n in range(shards)):
         raise StreamAggError(
             f"Redis already holds state under the prefix {prefix}; "
             "pass --replace to overwrite it, or restore under another prefix"

@@ -5,12 +5,12 @@ from heapq import nlargest
 from itertools import accumulate
 from typing import Any
 
-from stream_agg.engine.book import Book
-from stream_agg.engine.log import Fit, shard_of
+from stream_agg.engine.log import FittedModel, shard_of
+from stream_agg.engine.question import QuestionState
 from stream_agg.engine.reporting import report_version
 from stream_agg.events.kinds import KINDS
 from stream_agg.store.keys import ShardKeys
-from stream_agg.store.shards import decode_book, decode_fits
+from stream_agg.store.shards import decode_fits, decode_state
 from stream_agg.store.view import View
 
 Place = tuple[float, str]
@@ -42,7 +42,7 @@ return redis.call('ZRANGE', KEYS[1], math.max(low - tonumber(ARGV[3]), 0), low -
 
 
 def domain_names(view: View) -> set[str]:
-    replies = view.each_shard(lambda redis, keys: redis.hkeys(keys.tallies))
+    replies = view.each_shard(lambda redis, keys: redis.hkeys(keys.summaries))
     return {name.decode() for reply in replies for name in reply}
 
 
@@ -56,9 +56,9 @@ def question_counts(view: View, domains: Sequence[str]) -> list[int]:
     return [sum(counts[start : start + shards]) for start in range(0, len(counts), shards)]
 
 
-def newest_books(
+def newest_states(
     view: View, domain: str, below: Place | None, limit: int
-) -> tuple[list[Book], Place | None]:
+) -> tuple[list[QuestionState], Place | None]:
     """A page of books by the time of their consensus and, if more follow, where it ended."""
     time, name = below or (float("inf"), "")
     replies = view.each_shard(
@@ -72,27 +72,27 @@ def newest_books(
         for question, score in zip(reply[::2], reply[1::2], strict=True)
     ]
     places = nlargest(limit, found)
-    sizes = _ask_books(view, "HSTRLEN", domain, places)
+    sizes = _ask_states(view, "HSTRLEN", domain, places)
     del places[1 + sum(total < PAGE_BYTES for total in accumulate(sizes)) :]
-    books = map(decode_book, filter(None, _ask_books(view, "HGET", domain, places)))
+    states = map(decode_state, filter(None, _ask_states(view, "HGET", domain, places)))
     last = places[-1] if len(places) < len(found) else None
-    return [book for book in books if book.estimate], last
+    return [state for state in states if state.estimate], last
 
 
-def fit_behind(view: View, book: Book) -> Fit | None:
+def fit_behind(view: View, state: QuestionState) -> FittedModel | None:
     """The model that a book's estimate names, if its shard still holds it."""
-    if not (book.estimate and book.estimate.model_version):
+    if not (state.estimate and state.estimate.model_version):
         return None
-    keys = _keys_of(view, book.domain, book.question)
-    stored = view.client.hget(keys.fits(book.domain), book.kind)
+    keys = _keys_of(view, state.domain, state.question)
+    stored = view.client.hget(keys.fits(state.domain), state.kind)
     fits = decode_fits(stored) if stored else []
-    return next((fit for fit in fits if fit.version == book.estimate.model_version), None)
+    return next((fit for fit in fits if fit.version == state.estimate.model_version), None)
 
 
-def standings_version(view: View, domain: str) -> int:
+def domain_report_version(view: View, domain: str) -> int:
     """The version that `View.standings` would have, without reading the track records."""
-    fitted = [view.models.learner(domain, kind).fitted for kind in KINDS]
-    return report_version(view.tallies_of(domain), fitted)
+    fitted = [view.models.refit_status(domain, kind).fitted for kind in KINDS]
+    return report_version(view.summaries_of(domain), fitted)
 
 
 class FeedTail:
@@ -129,8 +129,8 @@ def _keys_of(view: View, domain: str, question: str) -> ShardKeys:
     return view.keys[shard_of(domain, question, len(view.keys))]
 
 
-def _ask_books(view: View, command: str, domain: str, places: Sequence[Place]) -> list[Any]:
+def _ask_states(view: View, command: str, domain: str, places: Sequence[Place]) -> list[Any]:
     pipeline = view.client.pipeline(transaction=False)
     for _, question in places:
-        pipeline.execute_command(command, _keys_of(view, domain, question).books(domain), question)
+        pipeline.execute_command(command, _keys_of(view, domain, question).states(domain), question)
     return pipeline.execute()

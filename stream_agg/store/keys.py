@@ -6,7 +6,7 @@ comes last in a name and after the tag, so no id can collide with another key or
 
 import msgspec
 
-from stream_agg.engine.records import Table
+from stream_agg.engine.track_records import Table
 from stream_agg.events.kinds import Kind
 
 member = msgspec.json.encode
@@ -18,15 +18,15 @@ class ShardKeys:
         self._base = f"{prefix}:{{{shard}}}"
         self.meta = f"{self._base}:meta"
         """Hash: `format`, `owner`, `offset`, `cursor` and `outbox`."""
-        self.tallies = f"{self._base}:tallies"
-        """Hash: domain → `Tally`."""
+        self.summaries = f"{self._base}:tallies"
+        """Hash: domain → `DomainSummary`."""
         self.expiry = f"{self._base}:expiry"
         """Sorted set: domain and question, by when the book expires."""
         self.feed = f"{self._base}:feed"
         """Stream: the consensus events of the last few commits."""
 
-    def books(self, domain: str) -> str:
-        """Hash: question → `Book`."""
+    def states(self, domain: str) -> str:
+        """Hash: question → `QuestionState`."""
         return f"{self._base}:books:{domain}"
 
     def questions(self, domain: str) -> str:
@@ -38,10 +38,10 @@ class ShardKeys:
         return f"{self._base}:unresolved:{domain}"
 
     def fits(self, domain: str) -> str:
-        """Hash: kind → the newest few `Fit`s."""
+        """Hash: kind → the newest few `FittedModel`s."""
         return f"{self._base}:fits:{domain}"
 
-    def ledger(self, domain: str, kind: Kind, table: Table) -> str:
+    def track_records(self, domain: str, kind: Kind, table: Table) -> str:
         """Hash: name → digits."""
         return f"{self._base}:{table}:{kind}:{domain}"
 
@@ -61,10 +61,10 @@ class SharedKeys:
         self._base = f"{prefix}:{{shared}}"
         self.layout = f"{self._base}:layout"
         """Hash: `format` and `shards`."""
-        self.learners = f"{self._base}:learners"
-        """Hash: domain and kind → `Learner`."""
+        self.refit_statuses = f"{self._base}:learners"
+        """Hash: domain and kind → `RefitStatus`."""
         self.fits = f"{self._base}:fits"
-        """Hash: domain and kind → the newest `Fit`."""
+        """Hash: domain and kind → the newest `FittedModel`."""
         self.models = f"{self._base}:models"
         """Hash: domain and kind → the whole model, which the next refit starts from."""
         self.reported = f"{self._base}:reported"

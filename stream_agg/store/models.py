@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import msgspec
 from msgspec import Struct, field
 
-from stream_agg.engine.fitting import Attempt
-from stream_agg.engine.log import Fit
+from stream_agg.engine.fitting import RefitAttempt
+from stream_agg.engine.format import FORMAT, require_known
+from stream_agg.engine.log import FittedModel
 from stream_agg.errors import StreamAggError
 from stream_agg.events.kinds import Kind
 from stream_agg.store.connection import Client
-from stream_agg.store.format import FORMAT, require_known
 from stream_agg.store.keys import SharedKeys, member
 from stream_agg.store.transaction import Transaction
 
@@ -24,10 +24,10 @@ return redis.call('EXPIRE', KEYS[1], ARGV[2])
 """
 
 
-class Learner(Struct, array_like=True, frozen=True):
+class RefitStatus(Struct, array_like=True, frozen=True):
     """Where refitting stands for one kind of question in one domain."""
 
-    attempt: Attempt = field(default_factory=Attempt)
+    attempt: RefitAttempt = field(default_factory=RefitAttempt)
     attempted_at: float = 0.0
     succeeded_at: float = 0.0
     version: int = 0
@@ -80,32 +80,38 @@ class ModelStore:
     def release(self, lease: Lease) -> None:
         self.renew(lease, 0)
 
-    def learners(self) -> dict[tuple[str, Kind], Learner]:
+    def refit_statuses(self) -> dict[tuple[str, Kind], RefitStatus]:
         return {
-            msgspec.json.decode(key, type=tuple[str, Kind]): _decode_learner(stored)
-            for key, stored in self._client.hgetall(self._keys.learners).items()
+            msgspec.json.decode(key, type=tuple[str, Kind]): _decode_refit_status(stored)
+            for key, stored in self._client.hgetall(self._keys.refit_statuses).items()
         }
 
-    def learner(self, domain: str, kind: Kind) -> Learner:
-        stored = self._client.hget(self._keys.learners, member((domain, kind)))
-        return _decode_learner(stored) if stored else Learner()
+    def refit_status(self, domain: str, kind: Kind) -> RefitStatus:
+        stored = self._client.hget(self._keys.refit_statuses, member((domain, kind)))
+        return _decode_refit_status(stored) if stored else RefitStatus()
 
-    def fit(self, domain: str, kind: Kind) -> Fit | None:
+    def fit(self, domain: str, kind: Kind) -> FittedModel | None:
         stored = self._client.hget(self._keys.fits, member((domain, kind)))
-        return msgspec.msgpack.decode(stored, type=Fit) if stored else None
+        return msgspec.msgpack.decode(stored, type=FittedModel) if stored else None
 
     def model(self, domain: str, kind: Kind) -> bytes | None:
         return self._client.hget(self._keys.models, member((domain, kind)))
 
     def save(
-        self, lease: Lease, kind: Kind, learner: Learner, fitted: tuple[Fit, bytes] | None = None
+        self,
+        lease: Lease,
+        kind: Kind,
+        refit_status: RefitStatus,
+        fitted: tuple[FittedModel, bytes] | None = None,
     ) -> bool:
         """Store where refitting stands, and with it a new fit and its whole model.
 
         The caller read the old version under this same lease, so the guard is a compare-and-set.
         """
         transaction, key = self._under(lease), member((lease.domain, kind))
-        transaction.set_fields(self._keys.learners, {key: msgspec.msgpack.encode(learner)})
+        transaction.set_fields(
+            self._keys.refit_statuses, {key: msgspec.msgpack.encode(refit_status)}
+        )
         if fitted:
             transaction.set_fields(self._keys.fits, {key: msgspec.msgpack.encode(fitted[0])})
             transaction.set_fields(self._keys.models, {key: fitted[1]})
@@ -130,4 +136,4 @@ class ModelStore:
         return Transaction(self._keys.lease(lease.domain), {"holder": lease.token})
 
 
-_decode_learner = msgspec.msgpack.Decoder(Learner).decode
+_decode_refit_status = msgspec.msgpack.Decoder(RefitStatus).decode

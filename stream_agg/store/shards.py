@@ -8,23 +8,23 @@ from dataclasses import dataclass, field
 import msgspec
 from msgspec import Struct
 
-from stream_agg.engine.book import Book
 from stream_agg.engine.consensus import newest_time
-from stream_agg.engine.log import Fit
-from stream_agg.engine.records import TABLES
-from stream_agg.engine.shard import Changes, Key, Shard, Tally
+from stream_agg.engine.format import FORMAT, require_known
+from stream_agg.engine.log import FittedModel
+from stream_agg.engine.question import QuestionState
+from stream_agg.engine.shard import Changes, DomainSummary, Key, Shard
+from stream_agg.engine.track_records import TABLES
 from stream_agg.errors import StreamAggError
 from stream_agg.events.rejection import Rejection
 from stream_agg.settings import Settings
 from stream_agg.store.connection import Client
-from stream_agg.store.format import FORMAT, require_known
 from stream_agg.store.keys import ShardKeys, member
 from stream_agg.store.transaction import Transaction
 
 encode = msgspec.msgpack.Encoder().encode
-decode_book = msgspec.msgpack.Decoder(Book).decode
-decode_tally = msgspec.msgpack.Decoder(Tally).decode
-decode_fits = msgspec.msgpack.Decoder(list[Fit]).decode
+decode_state = msgspec.msgpack.Decoder(QuestionState).decode
+decode_summary = msgspec.msgpack.Decoder(DomainSummary).decode
+decode_fits = msgspec.msgpack.Decoder(list[FittedModel]).decode
 
 _FEED_LENGTH = 32
 _LOAD_AT_ONCE = 1000
@@ -107,8 +107,8 @@ class ShardStore:
             )
         claim.cursor.log_id = self._log_id
         claim.shard.received = claim.cursor.received
-        for domain, tally in client.hgetall(keys.tallies).items():
-            self._load_domain(claim, domain.decode(), decode_tally(tally))
+        for domain, summary in client.hgetall(keys.summaries).items():
+            self._load_domain(claim, domain.decode(), decode_summary(summary))
         return claim
 
     def still_held(self, claims: Sequence[Claim]) -> list[bool]:
@@ -130,14 +130,14 @@ class ShardStore:
             pipeline.zrangebyscore(claim.keys.expiry, "-inf", before, 0, _EXPIRE_AT_ONCE)
         for claim, keys in wanted.items():
             for domain, questions in _by_domain(keys).items():
-                pipeline.hmget(claim.keys.books(domain), questions)
+                pipeline.hmget(claim.keys.states(domain), questions)
                 readers.append(claim)
         replies = pipeline.execute()
         for claim, members in zip(wanted, replies, strict=False):
             claim.expired = [msgspec.json.decode(each, type=Key) for each in members]
-        for claim, books in zip(readers, replies[len(wanted) :], strict=True):
-            for stored in filter(None, books):
-                claim.shard.adopt(decode_book(stored))
+        for claim, states in zip(readers, replies[len(wanted) :], strict=True):
+            for stored in filter(None, states):
+                claim.shard.adopt(decode_state(stored))
 
     def commit(self, work: Mapping[Claim, Changes]) -> list[bool]:
         """Store each shard's changes, offset and outbox in one step, unless it was fenced off."""
@@ -148,10 +148,10 @@ class ShardStore:
         for claim, changes in work.items():
             claim.stored_offset = claim.offset
             for key in claim.expired:
-                if key not in changes.books:
+                if key not in changes.states:
                     claim.shard.forget(key)
             claim.expired = []
-            claim.shard.release_settled()
+            claim.shard.release_ended()
         return applied
 
     def empty_outbox(self, claim: Claim) -> None:
@@ -161,21 +161,21 @@ class ShardStore:
         transaction.add("HDEL", claim.keys.meta, ["outbox"])
         transaction.run(self._client)
 
-    def _load_domain(self, claim: Claim, domain: str, tally: Tally) -> None:
+    def _load_domain(self, claim: Claim, domain: str, summary: DomainSummary) -> None:
         client, keys, shard = self._client, claim.keys, claim.shard
-        shard.tallies[domain] = tally
+        shard.summaries[domain] = summary
         for fits in map(decode_fits, client.hvals(keys.fits(domain))):
             shard.fits[domain, fits[0].kind] = fits
-        for kind in tally.outcomes:
+        for kind in summary.outcomes:
             for table in TABLES:
-                rows = client.hgetall(keys.ledger(domain, kind, table))
-                shard.ledger(domain, kind, table).merge(decoded_names(rows))
+                rows = client.hgetall(keys.track_records(domain, kind, table))
+                shard.track_records(domain, kind, table).merge(decoded_names(rows))
         questions = client.zrange(keys.unresolved(domain), 0, -1)
         for start in range(0, len(questions), _LOAD_AT_ONCE):
-            stored = client.hmget(keys.books(domain), questions[start : start + _LOAD_AT_ONCE])
-            for book in map(decode_book, filter(None, stored)):
-                if book.status == "open":
-                    shard.adopt(book)
+            stored = client.hmget(keys.states(domain), questions[start : start + _LOAD_AT_ONCE])
+            for state in map(decode_state, filter(None, stored)):
+                if state.status == "open":
+                    shard.adopt(state)
 
     def _transaction(self, claim: Claim, changes: Changes) -> Transaction:
         keys, shard = claim.keys, claim.shard
@@ -186,14 +186,17 @@ class ShardStore:
         if consensus := claim.outbox.consensus:
             entry = ["MAXLEN", _FEED_LENGTH, "*", "events", b"\n".join(consensus)]
             transaction.add("XADD", keys.feed, entry)
-        tallies = {domain: encode(shard.tallies[domain]) for domain in changes.domains}
-        transaction.set_fields(keys.tallies, tallies)
+        summaries = {domain: encode(shard.summaries[domain]) for domain in changes.domains}
+        transaction.set_fields(keys.summaries, summaries)
         for domain, kind in changes.fits:
             transaction.set_fields(keys.fits(domain), {kind: encode(shard.fits[domain, kind])})
-        for ledger in changes.ledgers:
-            transaction.set_fields(keys.ledger(*ledger), shard.ledgers[ledger].take_changes())
-        _drop_books(transaction, keys, claim.expired)
-        _write_books(transaction, keys, changes.books)
+        for track_records in changes.track_record_tables:
+            transaction.set_fields(
+                keys.track_records(*track_records),
+                shard.track_record_tables[track_records].take_changes(),
+            )
+        _drop_states(transaction, keys, claim.expired)
+        _write_states(transaction, keys, changes.states)
         self._write_windows(transaction, keys, changes)
         return transaction
 
@@ -226,24 +229,28 @@ def decoded_names(rows: Mapping[bytes, bytes]) -> dict[str, bytes]:
     return {name.decode(): row for name, row in rows.items()}
 
 
-def _drop_books(transaction: Transaction, keys: ShardKeys, expired: list[Key]) -> None:
+def _drop_states(transaction: Transaction, keys: ShardKeys, expired: list[Key]) -> None:
     transaction.add("ZREM", keys.expiry, [member(key) for key in expired])
     for domain, questions in _by_domain(expired).items():
-        transaction.add("HDEL", keys.books(domain), questions)
+        transaction.add("HDEL", keys.states(domain), questions)
         transaction.add("ZREM", keys.questions(domain), questions)
         transaction.add("ZREM", keys.unresolved(domain), questions)
 
 
-def _write_books(transaction: Transaction, keys: ShardKeys, changed: Mapping[Key, Book]) -> None:
+def _write_states(
+    transaction: Transaction, keys: ShardKeys, changed: Mapping[Key, QuestionState]
+) -> None:
     transaction.set_scores(
-        keys.expiry, {member(key): book.expires for key, book in changed.items()}
+        keys.expiry, {member(key): state.expires for key, state in changed.items()}
     )
     for domain, questions in _by_domain(changed).items():
-        books = [changed[domain, question] for question in questions]
-        transaction.set_fields(keys.books(domain), {book.question: encode(book) for book in books})
-        shown = {book.question: newest_time(book) for book in books if book.estimate}
+        states = [changed[domain, question] for question in questions]
+        transaction.set_fields(
+            keys.states(domain), {state.question: encode(state) for state in states}
+        )
+        shown = {state.question: newest_time(state) for state in states if state.estimate}
         transaction.set_scores(keys.questions(domain), shown)
-        pending = {book.question: book.expires for book in books if book.is_unresolved}
+        pending = {state.question: state.expires for state in states if state.is_unresolved}
         transaction.set_scores(keys.unresolved(domain), pending)
         done = [question for question in questions if question not in pending]
         transaction.add("ZREM", keys.unresolved(domain), done)

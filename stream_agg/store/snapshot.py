@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from msgspec import Meta, Struct
 
-from stream_agg.engine.records import TABLES
+from stream_agg.engine.track_records import TABLES
 from stream_agg.events.kinds import KINDS
 from stream_agg.store.connection import Client
 from stream_agg.store.keys import ShardKeys, SharedKeys
@@ -67,16 +67,18 @@ class Slot:
 
     @classmethod
     def of_shard(cls, keys: ShardKeys) -> Self:
-        stems = [keys.books(""), keys.questions(""), keys.unresolved(""), keys.fits("")]
+        stems = [keys.states(""), keys.questions(""), keys.unresolved(""), keys.fits("")]
         for kind in KINDS:
             stems += [keys.window("", kind), keys.window_order("", kind)]
-            stems += [keys.ledger("", kind, table) for table in TABLES]
-        return cls((keys.meta, keys.tallies, keys.expiry, keys.feed), keys.tallies, tuple(stems))
+            stems += [keys.track_records("", kind, table) for table in TABLES]
+        return cls(
+            (keys.meta, keys.summaries, keys.expiry, keys.feed), keys.summaries, tuple(stems)
+        )
 
     @classmethod
     def of_shared(cls, keys: SharedKeys) -> Self:
         return cls(
-            (keys.layout, keys.learners, keys.fits, keys.models, keys.reported, keys.metrics)
+            (keys.layout, keys.refit_statuses, keys.fits, keys.models, keys.reported, keys.metrics)
         )
 
     def read(self, client: Client) -> Snapshot:

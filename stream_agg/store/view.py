@@ -6,21 +6,21 @@ from typing import Any
 
 import msgspec
 
-from stream_agg.engine.book import Book
 from stream_agg.engine.fitting import training_window
-from stream_agg.engine.ledger import Ledger
 from stream_agg.engine.log import shard_of
-from stream_agg.engine.records import TABLES, Table, layout
-from stream_agg.engine.reporting import Standings
+from stream_agg.engine.question import QuestionState
+from stream_agg.engine.reporting import DomainReport
 from stream_agg.engine.sample import Sample
 from stream_agg.engine.sampling import standing_sample
-from stream_agg.engine.shard import Tally
+from stream_agg.engine.shard import DomainSummary
+from stream_agg.engine.sums import ExactSums
+from stream_agg.engine.track_records import TABLES, Table, layout
 from stream_agg.events.kinds import KINDS, Kind
 from stream_agg.settings import Settings
 from stream_agg.store.connection import Client
 from stream_agg.store.keys import ShardKeys
 from stream_agg.store.models import ModelStore
-from stream_agg.store.shards import decode_book, decode_tally, decoded_names, shard_share
+from stream_agg.store.shards import decode_state, decode_summary, decoded_names, shard_share
 
 _decode_sample = msgspec.msgpack.Decoder(Sample).decode
 
@@ -38,39 +38,43 @@ class View:
             ask(pipeline, keys)
         return pipeline.execute()
 
-    def tallies(self) -> dict[str, list[Tally]]:
+    def summaries(self) -> dict[str, list[DomainSummary]]:
         """Each domain's tallies, from the shards that know it."""
         found = defaultdict(list)
-        for reply in self.each_shard(lambda redis, keys: redis.hgetall(keys.tallies)):
-            for domain, tally in reply.items():
-                found[domain.decode()].append(decode_tally(tally))
+        for reply in self.each_shard(lambda redis, keys: redis.hgetall(keys.summaries)):
+            for domain, summary in reply.items():
+                found[domain.decode()].append(decode_summary(summary))
         return dict(found)
 
-    def tallies_of(self, domain: str) -> list[Tally]:
-        replies = self.each_shard(lambda redis, keys: redis.hget(keys.tallies, domain))
-        return [decode_tally(reply) for reply in replies if reply]
+    def summaries_of(self, domain: str) -> list[DomainSummary]:
+        replies = self.each_shard(lambda redis, keys: redis.hget(keys.summaries, domain))
+        return [decode_summary(reply) for reply in replies if reply]
 
-    def book(self, domain: str, question: str) -> Book | None:
+    def state(self, domain: str, question: str) -> QuestionState | None:
         keys = self.keys[shard_of(domain, question, len(self.keys))]
-        stored = self.client.hget(keys.books(domain), question)
-        return decode_book(stored) if stored else None
+        stored = self.client.hget(keys.states(domain), question)
+        return decode_state(stored) if stored else None
 
-    def ledger(self, domain: str, kind: Kind, table: Table) -> Ledger:
+    def track_records(self, domain: str, kind: Kind, table: Table) -> ExactSums:
         """The sum of all shards' ledgers."""
-        total = Ledger(layout(table, kind))
+        total = ExactSums(layout(table, kind))
         for keys in self.keys:  # One at a time, so that only one shard's rows are in memory.
-            total.merge(decoded_names(self.client.hgetall(keys.ledger(domain, kind, table))))
+            total.merge(decoded_names(self.client.hgetall(keys.track_records(domain, kind, table))))
         return total
 
-    def standings(self, domain: str) -> Standings:
+    def domain_report(self, domain: str) -> DomainReport:
         # The tallies are read first: the ledgers are then at least as new as the version says.
-        tallies = self.tallies_of(domain)
-        scored = {kind for tally in tallies for kind in tally.outcomes}
-        ledgers = {
-            (kind, table): self.ledger(domain, kind, table) for kind in scored for table in TABLES
+        summaries = self.summaries_of(domain)
+        scored = {kind for summary in summaries for kind in summary.outcomes}
+        track_record_tables = {
+            (kind, table): self.track_records(domain, kind, table)
+            for kind in scored
+            for table in TABLES
         }
         fits = {kind: fit for kind in KINDS if (fit := self.models.fit(domain, kind))}
-        return Standings(domain, self.settings.method_for(domain), tallies, ledgers, fits)
+        return DomainReport(
+            domain, self.settings.method_for(domain), summaries, track_record_tables, fits
+        )
 
     def resolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
         replies = self.each_shard(lambda redis, keys: redis.hvals(keys.window(domain, kind)))
@@ -83,7 +87,7 @@ class View:
         samples = []
         for keys in self.keys:
             if questions := self.client.zrange(keys.unresolved(domain), -share, -1):
-                stored = filter(None, self.client.hmget(keys.books(domain), questions))
-                books = (book for book in map(decode_book, stored) if book.kind == kind)
-                samples += [sample for book in books if (sample := standing_sample(book)[0])]
+                stored = filter(None, self.client.hmget(keys.states(domain), questions))
+                states = (state for state in map(decode_state, stored) if state.kind == kind)
+                samples += [sample for state in states if (sample := standing_sample(state)[0])]
         return samples

@@ -6,17 +6,17 @@ from collections.abc import Collection, Mapping, Sequence
 
 from stream_agg.engine.consensus import consensus_event
 from stream_agg.engine.log import Entry, Packet
-from stream_agg.engine.settling import advance
+from stream_agg.engine.recomputing import advance
 from stream_agg.engine.shard import Changes, Key
 from stream_agg.events.output import encode
+from stream_agg.kafka import shard_log
+from stream_agg.kafka.publisher import Publisher
 from stream_agg.settings import Settings
 from stream_agg.store.connection import UNAVAILABLE
 from stream_agg.store.shards import Claim, Cursor, Outbox, ShardStore
 from stream_agg.store.view import View
-from stream_agg.worker import shard_log
 from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.priority import Priority
-from stream_agg.worker.publisher import Publisher
 from stream_agg.worker.records import Record
 
 log = logging.getLogger(__name__)
@@ -81,7 +81,7 @@ class Aggregate:
             entry for entries in work.values() for _, entry in entries if type(entry) is Packet
         ]
         self._store.fetch(
-            {claim: _missing_books(claim, entries) for claim, entries in work.items()}
+            {claim: _missing_states(claim, entries) for claim, entries in work.items()}
         )
         with self._priority.taken():
             advance({claim.shard: entries for claim, entries in work.items()})
@@ -107,8 +107,8 @@ class Aggregate:
 
     def _republish(self, questions: list[Key]) -> None:
         """After a stall, a new owner may have published first. Compaction must keep its word."""
-        books = (self._view.book(*key) for key in questions)
-        events = [consensus_event(book) for book in books if book and book.estimate]
+        states = (self._view.state(*key) for key in questions)
+        events = [consensus_event(state) for state in states if state and state.estimate]
         self._publish([Outbox([event.key() for event in events], list(map(encode, events)))])
 
     def _unread(self, batch: Mapping[int, Sequence[Record]]) -> Work:
@@ -156,10 +156,10 @@ class Aggregate:
             self._retry_at = time.monotonic() + _RETRY_SECONDS
 
 
-def _missing_books(claim: Claim, entries: list[tuple[int, Entry]]) -> set[Key]:
+def _missing_states(claim: Claim, entries: list[tuple[int, Entry]]) -> set[Key]:
     packets = (entry for _, entry in entries if isinstance(entry, Packet))
     named = {(event.domain, event.question) for packet in packets for event in packet.events}
-    return {key for key in named if key not in claim.shard.books}
+    return {key for key in named if key not in claim.shard.states}
 
 
 def _drop_redelivered(packet: Packet, cursor: Cursor) -> None:

@@ -8,20 +8,20 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 from stream_agg.errors import StreamAggError
+from stream_agg.kafka.clients import aiokafka_config
+from stream_agg.kafka.topics import INPUTS, ensure_topics
 from stream_agg.settings import TOPICS, Settings
 from stream_agg.store.connection import UNAVAILABLE, address, connect
 from stream_agg.store.view import View
+from stream_agg.web.server import serving
 from stream_agg.worker.aggregate import Aggregate
 from stream_agg.worker.batching import Batch, BatchApp
-from stream_agg.worker.clients import aiokafka_config
 from stream_agg.worker.feed import Fetched
 from stream_agg.worker.health import Health
-from stream_agg.worker.http.server import serving
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.priority import Priority
 from stream_agg.worker.scheduler import Scheduler
-from stream_agg.worker.topics import INPUTS, ensure_topics
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +59,13 @@ class Worker:
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stopping.set)
         app = self._faust_app()
-        async with serving(self._settings, self._view, self._metrics, self._health):
+        async with serving(
+            self._settings,
+            self._view,
+            self._metrics.registry,
+            liveness=self._health.why_unhealthy,
+            readiness=self._health.why_not_ready,
+        ):
             scheduler = loop.run_in_executor(self._threads["scheduler"], self._scheduler.run)
             scheduler.add_done_callback(lambda _: stopping.set())
             try:

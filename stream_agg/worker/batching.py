@@ -20,8 +20,8 @@ from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 from faust.types.tuples import ConsumerMessage
 
+from stream_agg.kafka.clients import aiokafka_config
 from stream_agg.settings import Settings
-from stream_agg.worker.clients import aiokafka_config
 from stream_agg.worker.feed import Feed, Fetched
 from stream_agg.worker.health import Health
 from stream_agg.worker.records import skip_record_copies

@@ -12,13 +12,13 @@ from aiokafka import TopicPartition
 
 from stream_agg.engine.log import Packet
 from stream_agg.events.reader import Reader
+from stream_agg.kafka.packing import Packer
+from stream_agg.kafka.publisher import Publisher
+from stream_agg.kafka.topics import Topic
 from stream_agg.settings import Settings
 from stream_agg.worker.metrics import Metrics
-from stream_agg.worker.packing import Packer
 from stream_agg.worker.priority import Priority
-from stream_agg.worker.publisher import Publisher
 from stream_agg.worker.records import Record
-from stream_agg.worker.topics import Topic
 
 _RECORDS_AT_ONCE = 128
 """Events are packed while they are still in the processor's cache."""

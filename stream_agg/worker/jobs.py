@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import msgspec
 from msgspec.structs import replace
 
-from stream_agg.engine.fitting import Attempt, evidence_count, evidence_size, refit
-from stream_agg.engine.ledger import Ledger
-from stream_agg.engine.records import layout
+from stream_agg.engine.fitting import RefitAttempt, evidence_count, evidence_size, refit
+from stream_agg.engine.sums import ExactSums
+from stream_agg.engine.track_records import layout
 from stream_agg.events.kinds import NUMBER_KINDS, Kind
 from stream_agg.events.output import encode
 from stream_agg.methods.aggregator import Aggregator
 from stream_agg.methods.storage import dump_model, load_model
-from stream_agg.store.models import Learner, Lease
+from stream_agg.store.models import Lease, RefitStatus
 from stream_agg.store.view import View
 
 log = logging.getLogger(__name__)
@@ -36,44 +36,46 @@ class Jobs:
         """Fit on what Redis holds now and store the result. Say whether there is a new model."""
         view, domain = self._view, lease.domain
         method = view.settings.method_for(domain)
-        learner, tallies = view.models.learner(domain, kind), view.tallies_of(domain)
+        refit_status, summaries = view.models.refit_status(domain, kind), view.summaries_of(domain)
         samples = view.resolved_samples(domain, kind)
         if method.learns_from == "forecasts":
             resolved = {sample.question for sample in samples}
             samples += [
                 s for s in view.unresolved_samples(domain, kind) if s.question not in resolved
             ]
-        records = Ledger(layout("forecasters", kind))
+        records = ExactSums(layout("forecasters", kind))
         if kind in NUMBER_KINDS:
-            records = view.ledger(domain, kind, "forecasters")
+            records = view.track_records(domain, kind, "forecasters")
         # After Redis has lost state, the shards' logs may know of later versions than it does.
-        version = max([learner.version, *(tally.models.get(kind, 0) for tally in tallies)])
+        version = max(
+            [refit_status.version, *(summary.models.get(kind, 0) for summary in summaries)]
+        )
         result = refit(self._previous(domain, kind), domain, version + 1, samples, records)
 
-        count = evidence_count(method, kind, tallies)
-        attempt, now = Attempt(method.name, count, evidence_size(method, samples)), time.time()
+        count = evidence_count(method, kind, summaries)
+        attempt, now = RefitAttempt(method.name, count, evidence_size(method, samples)), time.time()
         if result is None:
-            unchanged = replace(learner, attempt=attempt, attempted_at=now, version=version)
+            unchanged = replace(refit_status, attempt=attempt, attempted_at=now, version=version)
             view.models.save(lease, kind, unchanged)
             return False
         aggregator, fit = result
         assert aggregator.model
-        advanced = Learner(attempt, now, now, fit.version, fit.version, announced=False)
+        advanced = RefitStatus(attempt, now, now, fit.version, fit.version, announced=False)
         return view.models.save(lease, kind, advanced, (fit, dump_model(aggregator.model)))
 
     def report(self, domain: str, delivered: int | None) -> Report:
         """The domain's metrics, and the scores that differ from the report last `delivered`."""
-        standings = self._view.standings(domain)
+        domain_report = self._view.domain_report(domain)
         version, known = self._sent.get(domain, (None, set()))
         events = {
             hash(encode(replace(event, time="", version=0))): event
-            for event in standings.score_events()
+            for event in domain_report.score_events()
         }
-        self._sent[domain] = (standings.version, set(events))
+        self._sent[domain] = (domain_report.version, set(events))
         changed = [e for digest, e in events.items() if version != delivered or digest not in known]
-        metrics = standings.metrics_event()
+        metrics = domain_report.metrics_event()
         scores = [(event.key(), encode(event)) for event in changed]
-        return Report(standings.version, scores, (metrics.key(), encode(metrics)))
+        return Report(domain_report.version, scores, (metrics.key(), encode(metrics)))
 
     def _previous(self, domain: str, kind: Kind) -> Aggregator:
         method, models = self._view.settings.method_for(domain), self._view.models

@@ -9,20 +9,20 @@ from functools import partial
 import msgspec
 
 from stream_agg.engine.fitting import evidence_count, learns
-from stream_agg.engine.log import Fit
+from stream_agg.engine.log import FittedModel
 from stream_agg.engine.reporting import report_version
-from stream_agg.engine.shard import Tally
+from stream_agg.engine.shard import DomainSummary
 from stream_agg.events.kinds import KINDS, Kind
 from stream_agg.events.output import MetricsEvent
+from stream_agg.kafka import shard_log
+from stream_agg.kafka.publisher import AbandonedError, Publisher, RefusedByKafkaError
 from stream_agg.settings import Settings
 from stream_agg.store.connection import UNAVAILABLE
-from stream_agg.store.models import Learner, Lease
+from stream_agg.store.models import Lease, RefitStatus
 from stream_agg.store.view import View
-from stream_agg.worker import shard_log
 from stream_agg.worker.background import Background, JobFailedError, JobTimedOutError
 from stream_agg.worker.jobs import Jobs
 from stream_agg.worker.metrics import Metrics
-from stream_agg.worker.publisher import AbandonedError, Publisher, RefusedByKafkaError
 
 log = logging.getLogger(__name__)
 
@@ -71,29 +71,31 @@ class Scheduler:
         self.publisher.abandon.set()
 
     def _due(self) -> Iterator[tuple[Job, Callable[[Lease], None]]]:
-        learners, reported = self._models.learners(), self._models.reported()
-        self._show(learners, reported)
-        for domain, tallies in self._view.tallies().items():
-            own = {kind: learners.get((domain, kind), Learner()) for kind in KINDS}
-            for kind, learner in own.items():
-                if not learner.announced or self._needs_refit(domain, kind, learner, tallies):
+        refit_statuses, reported = self._models.refit_statuses(), self._models.reported()
+        self._show(refit_statuses, reported)
+        for domain, summaries in self._view.summaries().items():
+            own = {kind: refit_statuses.get((domain, kind), RefitStatus()) for kind in KINDS}
+            for kind, refit_status in own.items():
+                if not refit_status.announced or self._needs_refit(
+                    domain, kind, refit_status, summaries
+                ):
                     yield (domain, kind), partial(self._refit, kind)
-            fitted = [learner.fitted for learner in own.values()]
-            if reported.get(domain) != report_version(tallies, fitted):
+            fitted = [refit_status.fitted for refit_status in own.values()]
+            if reported.get(domain) != report_version(summaries, fitted):
                 yield (domain, None), self._report
 
     def _needs_refit(
-        self, domain: str, kind: Kind, learner: Learner, tallies: Sequence[Tally]
+        self, domain: str, kind: Kind, refit_status: RefitStatus, summaries: Sequence[DomainSummary]
     ) -> bool:
         method = self._settings.method_for(domain)
         if not learns(method, kind):
             return False
-        count = evidence_count(method, kind, tallies)
-        is_old = time.time() - learner.attempted_at > self._settings.refit_seconds
+        count = evidence_count(method, kind, summaries)
+        is_old = time.time() - refit_status.attempted_at > self._settings.refit_seconds
         return (
-            learner.attempt.is_outgrown(method, count)
-            or (is_old and count != learner.attempt.seen)
-            or any(tally.models.get(kind, 0) > learner.version for tally in tallies)
+            refit_status.attempt.is_outgrown(method, count)
+            or (is_old and count != refit_status.attempt.seen)
+            or any(summary.models.get(kind, 0) > refit_status.version for summary in summaries)
         )
 
     def _attempt(self, job: Job, work: Callable[[Lease], None]) -> None:
@@ -123,18 +125,21 @@ class Scheduler:
     def _refit(self, kind: Kind, lease: Lease) -> None:
         domain = lease.domain
         # Another worker may have got there between the look and the lease.
-        learner, tallies = self._models.learner(domain, kind), self._view.tallies_of(domain)
-        if self._needs_refit(domain, kind, learner, tallies):
+        refit_status, summaries = (
+            self._models.refit_status(domain, kind),
+            self._view.summaries_of(domain),
+        )
+        if self._needs_refit(domain, kind, refit_status, summaries):
             with self._metrics.refit_duration.time():
                 fitted = self._background.run(partial(self._hold, lease), Jobs.refit, lease, kind)
             self._metrics.refits.labels("fitted" if fitted else "too_little_evidence").inc()
-            learner = self._models.learner(domain, kind)
-        if not learner.announced and (fit := self._models.fit(domain, kind)):
+            refit_status = self._models.refit_status(domain, kind)
+        if not refit_status.announced and (fit := self._models.fit(domain, kind)):
             self._announce(fit, lease)
-            self._models.save(lease, kind, msgspec.structs.replace(learner, announced=True))
+            self._models.save(lease, kind, msgspec.structs.replace(refit_status, announced=True))
             log.debug("announced a model", extra={"domain": domain, "version": fit.version})
 
-    def _announce(self, fit: Fit, lease: Lease) -> None:
+    def _announce(self, fit: FittedModel, lease: Lease) -> None:
         """One shard at a time: each recomputes its open questions, and events wait meanwhile."""
         record = shard_log.pack(fit)
         sizes = self._view.each_shard(lambda redis, keys: redis.zcard(keys.unresolved(fit.domain)))
@@ -161,12 +166,14 @@ class Scheduler:
     def _hold(self, lease: Lease) -> bool:
         return not self._stopping.is_set() and self._models.renew(lease)
 
-    def _show(self, learners: Mapping[tuple[str, Kind], Learner], reported: dict[str, int]) -> None:
+    def _show(
+        self, refit_statuses: Mapping[tuple[str, Kind], RefitStatus], reported: dict[str, int]
+    ) -> None:
         """Mirror in Prometheus what any worker has fitted or reported."""
-        for labels, learner in learners.items():
-            if learner.fitted:
-                self._metrics.refit_success.labels(*labels).set(learner.succeeded_at)
-                self._metrics.model_version.labels(*labels).set(learner.fitted)
+        for labels, refit_status in refit_statuses.items():
+            if refit_status.fitted:
+                self._metrics.refit_success.labels(*labels).set(refit_status.succeeded_at)
+                self._metrics.model_version.labels(*labels).set(refit_status.fitted)
         for domain, version in reported.items():
             if self._shown.get(domain) != version and (event := self._models.metrics(domain)):
                 self._metrics.show_accuracy(msgspec.json.decode(event, type=MetricsEvent))

@@ -7,7 +7,7 @@ import random
 import pytest
 
 from stream_agg.events.limits import MAX_EVENT_BYTES
-from stream_agg.worker.dead_letters import Resender, dead_letters
+from stream_agg.kafka.dead_letters import Resender, dead_letters
 from tests.security.operating import run, says
 from tests.services.rig import as_bytes
 from tests.streams import forecast

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from stream_agg.errors import StreamAggError
-from stream_agg.worker.forced_refit import request_refits
+from stream_agg.store.refit_requests import request_refits
 from tests.security.operating import crowd, run, says
 from tests.services.rig import wait_for
 from tests.streams import forecast, resolution
@@ -19,11 +19,11 @@ def test_a_forced_refit_says_what_came_of_it(make_rig):
     rig.send([*crowd(0, 40), forecast("a", 0, domain="unresolved", value=1)])
     rig.send([forecast("a", 0, domain="thin", value=1), resolution(1, domain="thin", outcome=2)])
     rig.drain()
-    wait_for(lambda: models.learner("default", "numeric").attempt.seen >= 30)
-    before = models.learner("default", "numeric").fitted
+    wait_for(lambda: models.refit_status("default", "numeric").attempt.seen >= 30)
+    before = models.refit_status("default", "numeric").fitted
 
     lines = sorted(run(rig, "refit").stdout.splitlines())
-    version = models.learner("default", "numeric").fitted
+    version = models.refit_status("default", "numeric").fitted
     assert version > before
     assert lines == [
         f"'default', numeric: fitted lvbc, model version {version}",
@@ -40,4 +40,4 @@ def test_a_forced_refit_says_what_came_of_it(make_rig):
     models.release(lease)
     assert "the request stands" in says(rig, "refit", "--domain", "default", "--wait", 0.3)
     rig.start()
-    wait_for(lambda: models.learner("default", "numeric").fitted == version + 1)
+    wait_for(lambda: models.refit_status("default", "numeric").fitted == version + 1)

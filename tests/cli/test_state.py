@@ -51,8 +51,8 @@ def test_every_key_comes_back_under_another_prefix(filled):
 def test_state_is_overwritten_only_on_request_and_then_wholly(filled):
     rig, file = filled
     client, keys = rig.view.client, ShardKeys("taken", 1)
-    client.hset(keys.tallies, "stale", "x")
-    client.hset(keys.books("stale"), "q", "x")
+    client.hset(keys.summaries, "stale", "x")
+    client.hset(keys.states("stale"), "q", "x")
     assert "--replace" in says(rig, "state", "restore", file, prefix="taken")
     assert len(stored(client, "taken")) == 2
     run(rig, "state", "restore", file, "--replace", prefix="taken")

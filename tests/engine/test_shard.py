@@ -2,8 +2,8 @@
 
 import pytest
 
-from stream_agg.engine.book import MAX_REVISED
-from stream_agg.engine.settling import advance
+from stream_agg.engine.question import MAX_REVISED
+from stream_agg.engine.recomputing import advance
 from stream_agg.engine.shard import Shard
 from stream_agg.settings import Settings
 from tests.engine.test_order import entry_of, published, shifting_shard
@@ -48,9 +48,11 @@ def test_a_reopened_question_does_not_score_a_model_that_saw_its_first_outcome()
     def scored(log):
         shard = shifting_shard()
         advance({shard: [(number, entry_of(item, number)) for number, item in enumerate(log, 1)]})
-        ledger = shard.ledger("default", "numeric", "methods")
+        track_records = shard.track_records("default", "numeric", "methods")
         return {
-            name for name, count in zip(ledger.names, ledger.sums()["count"], strict=True) if count
+            name
+            for name, count in zip(track_records.names, track_records.sums()["count"], strict=True)
+            if count
         }
 
     assert scored(first) == {"mean", "median", "shifted"}
@@ -70,7 +72,7 @@ def test_history_is_bounded_and_keeps_what_stands():
     revisions = [forecast("busy", 10 + n, value=n) for n in range(3 * MAX_REVISED)]
     early = [question(closes=20), forecast("quiet", 1, value=100)]
     result = Replayed([*early, *revisions])
-    assert len(result.replay.shard.books["default", "q"].forecasts) < 1.3 * MAX_REVISED
+    assert len(result.replay.shard.states["default", "q"].forecasts) < 1.3 * MAX_REVISED
     assert Replayed([*early, *revisions, forecast("late", 2, value=1)]).final["value"] == 37
 
 

@@ -5,8 +5,8 @@ import threading
 from collections import defaultdict
 from functools import cache
 
-from stream_agg.engine.records import TABLES
-from stream_agg.worker.publisher import Publisher
+from stream_agg.engine.track_records import TABLES
+from stream_agg.kafka.publisher import Publisher
 from tests.services.rig import as_bytes, wait_for
 from tests.streams import Replayed, assert_same, assert_same_scores, forecast, question, resolution
 
@@ -115,22 +115,22 @@ def assert_one_event_per_version(rig):
 def assert_same_state(view, shard):
     """Redis holds every forecast once, and track records that agree to the last digit."""
 
-    def contents(book):
-        return [(each.forecaster, each.time, each.values) for each in book.forecasts]
+    def contents(state):
+        return [(each.forecaster, each.time, each.values) for each in state.forecasts]
 
-    for key, book in shard.books.items():
-        assert contents(view.book(*key)) == contents(book)
-    for domain, tally in shard.tallies.items():
-        stored = view.tallies_of(domain)
-        assert sum(each.late for each in stored) == tally.late
-        for kind, count in tally.forecasts.items():
+    for key, state in shard.states.items():
+        assert contents(view.state(*key)) == contents(state)
+    for domain, summary in shard.summaries.items():
+        stored = view.summaries_of(domain)
+        assert sum(each.late for each in stored) == summary.late
+        for kind, count in summary.forecasts.items():
             assert sum(each.forecasts.get(kind, 0) for each in stored) == count
             for table in TABLES:
-                assert _rows(view.ledger(domain, kind, table)) == _rows(
-                    shard.ledger(domain, kind, table)
+                assert _rows(view.track_records(domain, kind, table)) == _rows(
+                    shard.track_records(domain, kind, table)
                 )
 
 
-def _rows(ledger):
-    rows = zip(ledger.names, *ledger.sums().values(), strict=True)
+def _rows(track_records):
+    rows = zip(track_records.names, *track_records.sums().values(), strict=True)
     return {name: sums for name, *sums in rows if any(sums)}

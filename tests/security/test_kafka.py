@@ -12,9 +12,9 @@ from confluent_kafka.admin import (
 
 from stream_agg.demo.services import HOST
 from stream_agg.errors import StreamAggError
+from stream_agg.kafka.clients import aiokafka_config
+from stream_agg.kafka.topics import ensure_topics
 from stream_agg.settings import TOPICS, load_settings
-from stream_agg.worker.clients import aiokafka_config
-from stream_agg.worker.topics import ensure_topics
 from tests.security.operating import assert_refits, refusal_to_start, run
 from tests.security.servers import SECRET, WRONG
 from tests.services.rig import wait_for

@@ -22,10 +22,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from stream_agg.demo.services import HOST, end, free_port, spawn
 from stream_agg.engine.reporting import report_version
+from stream_agg.kafka.topics import ensure_topics
 from stream_agg.settings import ENV_PREFIX, TOPICS, load_settings
 from stream_agg.store.connection import connect
 from stream_agg.store.view import View
-from stream_agg.worker.topics import ensure_topics
 
 STREAM_AGG = [sys.executable, "-m", "stream_agg"]
 
@@ -191,12 +191,13 @@ class Rig:
             stored = view.each_shard(lambda redis, keys: redis.hget(keys.meta, "offset"))
             if [int(offset or 0) for offset in stored] != self.ends("shards"):
                 return False
-            learners = view.models.learners()
+            refit_statuses = view.models.refit_statuses()
             return view.models.reported() == {
                 domain: report_version(
-                    tallies, [each.fitted for key, each in learners.items() if key[0] == domain]
+                    summaries,
+                    [each.fitted for key, each in refit_statuses.items() if key[0] == domain],
                 )
-                for domain, tallies in view.tallies().items()
+                for domain, summaries in view.summaries().items()
             }
 
         wait_for(drained, seconds, every=0.2)

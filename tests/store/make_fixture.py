@@ -11,8 +11,8 @@ import time
 from pathlib import Path
 
 from stream_agg.demo.services import RedisServer
+from stream_agg.engine.format import FORMAT
 from stream_agg.store.backup import back_up
-from stream_agg.store.format import FORMAT
 from tests.faults.load import events
 from tests.services.kafka import ApacheKafka
 from tests.services.rig import Rig, wait_for

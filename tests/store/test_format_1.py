@@ -45,10 +45,10 @@ def view(make_rig):
 
 def assert_shows(view, published, ignoring=()):
     expected = {(e["domain"], e["question"]): e for e in published["consensus"]}
-    stored = {key: json.loads(encode(consensus_event(view.book(*key)))) for key in expected}
+    stored = {key: json.loads(encode(consensus_event(view.state(*key)))) for key in expected}
     assert_same(stored, expected, ignoring)
     scores = [
-        json.loads(encode(e)) for domain in KINDS for e in view.standings(domain).score_events()
+        json.loads(encode(e)) for domain in KINDS for e in view.domain_report(domain).score_events()
     ]
     by_name = (
         {(e["domain"], e["forecaster"]): e for e in each} for each in (scores, published["scores"])

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 from stream_agg.worker.aggregate import Aggregate
 from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.priority import Priority
+from tests.kafka.test_packing import read, records
 from tests.streams import forecast
-from tests.worker.test_packing import read, records
 
 
 def test_overlapping_packets_count_each_event_once(make_rig):

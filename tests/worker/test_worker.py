@@ -11,7 +11,7 @@ from confluent_kafka.admin import ConfigResource
 from confluent_kafka.cimpl import NewTopic
 
 from stream_agg.demo.services import HOST, free_port
-from stream_agg.store.format import FORMAT
+from stream_agg.engine.format import FORMAT
 from tests.events.test_reader import BAD_RECORDS
 from tests.services.rig import STREAM_AGG, as_bytes, wait_for
 from tests.streams import forecast, question, resolution
@@ -83,12 +83,12 @@ def test_retention_clears_books_and_keeps_track_records(make_rig):
 
     def only_the_open_book_is_left():
         rig.send([forecast("a", time.time() % 1000, "open", value=1)])
-        return sum(rig.view.each_shard(lambda redis, keys: redis.hlen(keys.books("default")))) == 1
+        return sum(rig.view.each_shard(lambda redis, keys: redis.hlen(keys.states("default")))) == 1
 
     wait_for(only_the_open_book_is_left)
     windows = rig.view.each_shard(lambda redis, keys: redis.hlen(keys.window("default", "numeric")))
     assert max(windows) == 2
-    assert rig.view.standings("default").score_events()[0].resolved == 40
+    assert rig.view.domain_report("default").score_events()[0].resolved == 40
 
 
 def test_output_topics_are_compacted(apache_kafka, make_rig):

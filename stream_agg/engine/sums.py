@@ -1,0 +1,102 @@
+"""Sums that can be merged across shards and taken back exactly.
+
+Floating-point sums can do neither: they depend on the order of their terms, and adding 2e30 and
+subtracting it again wipes out all else. So every term is cut into 32-bit digits at fixed powers of
+two, and each digit is summed as an integer. A sum has room for 2³¹ terms.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_agg.methods.arrays import Floats, Ints
+
+_DIGIT = 2.0**32
+
+
+class Span(NamedTuple):
+    """A column's terms are rounded to 2^`lowest` and cut off at 2^(`lowest` + 32 · `digits`)."""
+
+    lowest: int
+    digits: int
+
+
+class SumColumns:
+    """The columns of a ledger. A stored format: the columns of an existing layout never change."""
+
+    def __init__(self, columns: Mapping[str, Span]) -> None:
+        self.names = list(columns)
+        spans = list(columns.values())
+        self._first = np.cumsum([0] + [span.digits for span in spans[:-1]])
+        self._column = np.repeat(np.arange(len(spans)), [span.digits for span in spans])
+        self.width = len(self._column)
+        place = np.arange(self.width) - self._first[self._column]
+        self._grain = np.array([2.0**span.lowest for span in spans])
+        self._ceiling = np.array([np.nextafter(_DIGIT**span.digits - 1, 0) for span in spans])
+        self._place_value = _DIGIT**place
+        self._has_next = np.flatnonzero(place[1:])
+
+    def encode(self, terms: Mapping[str, Floats], rows: int) -> Ints:
+        """Cut terms into digits. Columns that are not given are 0."""
+        table = np.zeros((len(self.names), rows))
+        for at, name in enumerate(self.names):
+            if name in terms:
+                table[at] = terms[name]
+        ceiling = self._ceiling[:, None]
+        grains = np.rint(np.minimum(np.maximum(table / self._grain[:, None], -ceiling), ceiling))
+        digits = np.trunc(grains[self._column] / self._place_value[:, None])
+        digits[self._has_next] -= digits[self._has_next + 1] * _DIGIT
+        return digits.T.astype(np.int64, order="C")
+
+    def decode(self, rows: Ints) -> dict[str, Floats]:
+        sums = np.add.reduceat(rows * self._place_value, self._first, axis=1) * self._grain
+        return dict(zip(self.names, sums.T, strict=True))
+
+
+class ExactSums:
+    """A row of sums for each name."""
+
+    def __init__(self, layout: SumColumns) -> None:
+        self.layout = layout
+        self._slots: dict[str, int] = {}
+        self._rows = np.zeros((0, layout.width), np.int64)
+        self._changed: set[str] = set()
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._slots)
+
+    def sums(self) -> dict[str, Floats]:
+        """Each column, in the order of `names`."""
+        return self.layout.decode(self._rows[: len(self._slots)])
+
+    def add(self, names: Sequence[str], codes: Ints, digits: Ints) -> None:
+        """Add row `i` of the digits to the sums of `names[codes[i]]`."""
+        if not len(codes):
+            return
+        order = codes.argsort()
+        ordered = codes[order]
+        starts = np.flatnonzero(np.diff(ordered, prepend=-1))
+        touched = [names[code] for code in ordered[starts].tolist()]
+        self._add_to(touched, np.add.reduceat(digits[order], starts, axis=0))
+        self._changed.update(touched)
+
+    def merge(self, stored: Mapping[str, bytes]) -> None:
+        """Add rows as `take_changes` gave them."""
+        digits = np.frombuffer(b"".join(stored.values()), "<i8").reshape(-1, self.layout.width)
+        self._add_to(stored, digits)
+
+    def take_changes(self) -> dict[str, bytes]:
+        """The rows that changed since the last call."""
+        names, self._changed = self._changed, set()
+        rows = self._rows[[self._slots[name] for name in names]]
+        packed = rows.view(f"V{8 * self.layout.width}").ravel().tolist()
+        return dict(zip(names, packed, strict=True))
+
+    def _add_to(self, names: Iterable[str], digits: Ints) -> None:
+        slots = self._slots
+        places = [slots.setdefault(name, len(slots)) for name in names]
+        if len(slots) > len(self._rows):
+            self._rows = np.pad(self._rows, ((0, len(slots) * 5 // 4 - len(self._rows)), (0, 0)))
+        self._rows[places] += digits

@@ -1,0 +1,1 @@
+"""Kafka, through librdkafka: clients, topics, the consumer group, fetching and publishing."""

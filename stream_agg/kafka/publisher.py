@@ -1,0 +1,151 @@
+"""Producing records, and knowing that they arrived."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterable
+from math import inf
+from typing import Any
+
+from confluent_kafka import KafkaError, KafkaException, Message, Producer
+
+from stream_agg.errors import StreamAggError
+from stream_agg.events.limits import MAX_EVENT_BYTES
+from stream_agg.events.rejection import Rejection
+from stream_agg.kafka.clients import MAX_MESSAGE_BYTES, librdkafka_config
+from stream_agg.settings import Settings
+
+log = logging.getLogger(__name__)
+
+STUCK_SECONDS = 20
+_FLUSH_RECORDS = 50_000
+_FLUSH_BYTES = 32 * 2**20
+
+
+class RefusedByKafkaError(StreamAggError):
+    """Kafka will never take this record. Retrying is of no use."""
+
+
+class RecordTooLargeError(RefusedByKafkaError):
+    """The record is larger than its topic allows."""
+
+
+class AbandonedError(Exception):
+    """The wait for Kafka was called off. Acknowledge nothing: the records may not have arrived."""
+
+
+class Publisher:
+    """A producer for one thread. While Kafka is away it waits, until `abandon` or `patience`.
+
+    librdkafka can lose a partition's leader for good when a broker restarts. So a producer that
+    makes no progress is replaced, and all since the last flush is sent again, in order. Everything
+    that stream-agg writes can safely arrive twice.
+    """
+
+    def __init__(self, settings: Settings, *, patience: float = inf) -> None:
+        self._dead_letters, self._patience = settings.topic("dead-letters"), patience
+        self._failures: list[RefusedByKafkaError] = []
+        self._unconfirmed: list[tuple[str, bytes | None, bytes | None, dict[str, Any]]] = []
+        self._unconfirmed_bytes = 0
+        self.abandon = threading.Event()
+        self._config = librdkafka_config(settings) | {
+            "enable.idempotence": True,
+            "message.timeout.ms": 0,
+            "message.max.bytes": MAX_MESSAGE_BYTES,
+            "batch.size": 512 * 1024,
+            "compression.type": "lz4",
+            "partitioner": "murmur2_random",  # As Java producers do.
+            "delivery.report.only.error": True,
+            "on_delivery": self._on_failure,
+        }
+        self._producer = Producer(self._config)
+
+    def send(self, topic: str, key: bytes | None, value: bytes | None, **options: Any) -> None:
+        if len(self._unconfirmed) >= _FLUSH_RECORDS or self._unconfirmed_bytes >= _FLUSH_BYTES:
+            self.flush()
+        self._produce(topic, key, value, options)
+        self._unconfirmed.append((topic, key, value, options))
+        self._unconfirmed_bytes += len(value or b"")
+
+    def flush(self) -> None:
+        """Return once Kafka has acknowledged everything sent so far."""
+        started = progress_at = time.monotonic()
+        before = 0
+        while outstanding := self._wait():
+            now = time.monotonic()
+            if now - started > self._patience:
+                self._producer.purge()
+                raise RefusedByKafkaError(
+                    f"Kafka has not taken the records in {self._patience:g} s"
+                )
+            if outstanding != before:
+                before, progress_at = outstanding, now
+            elif now - progress_at > STUCK_SECONDS:
+                self._start_over()
+                progress_at = now
+        self._unconfirmed, self._unconfirmed_bytes = [], 0
+        if self._failures:
+            failure, self._failures = self._failures[0], []
+            raise failure
+
+    def dead_letter(self, rejections: Iterable[Rejection]) -> None:
+        """Send rejections. One that the topic cannot take whole is cut short, and says so."""
+        for rejection in rejections:
+            origin = rejection.origin
+            headers = {
+                "reason": rejection.reason,
+                "detail": rejection.detail,
+                "topic": origin.topic,
+                "partition": str(origin.partition),
+                "offset": str(origin.offset),
+                "timestamp": str(origin.stamp),
+            }
+            key, value = origin.key, origin.value
+            if len(key or b"") + len(value or b"") > MAX_EVENT_BYTES:
+                self.flush()
+                try:
+                    self.send(self._dead_letters, key, value, headers=headers)
+                    self.flush()
+                    continue
+                except RecordTooLargeError:
+                    key, value = key and key[:MAX_EVENT_BYTES], value and value[:MAX_EVENT_BYTES]
+                    headers["truncated"] = "true"
+            self.send(self._dead_letters, key, value, headers=headers)
+
+    def _produce(
+        self, topic: str, key: bytes | None, value: bytes | None, options: dict[str, Any]
+    ) -> None:
+        try:
+            self._producer.produce(topic, value, key, **options)
+        except KafkaException as error:
+            raise _refusal(topic, error.args[0]) from None
+
+    def _start_over(self) -> None:
+        log.warning("Kafka has taken nothing for %g s; connecting afresh", STUCK_SECONDS)
+        self._producer.purge()
+        self._producer.flush(1)
+        self._producer = Producer(self._config)
+        self._failures = []  # Those of the purge. A real refusal will come again.
+        for record in self._unconfirmed:
+            self._produce(*record)
+
+    def _wait(self) -> int:
+        """Wait a little for deliveries, and say how many are outstanding."""
+        try:
+            outstanding = self._producer.flush(0.25)
+        except KafkaException as error:
+            raise RefusedByKafkaError(f"the Kafka producer failed: {error.args[0].str()}") from None
+        if outstanding and self.abandon.is_set():
+            self._producer.purge()
+            raise AbandonedError
+        return outstanding
+
+    def _on_failure(self, error: KafkaError | None, message: Message) -> None:
+        if error:
+            self._failures.append(_refusal(message.topic(), error))
+
+
+def _refusal(topic: str | None, error: KafkaError) -> RefusedByKafkaError:
+    too_large = error.code() == KafkaError.MSG_SIZE_TOO_LARGE
+    kind = RecordTooLargeError if too_large else RefusedByKafkaError
+    return kind(f"Kafka refused a record for the topic {topic}: {error.str()}")

@@ -1,0 +1,27 @@
+"""The records of the shard topic: one byte for the format version, then MessagePack."""
+
+import msgspec
+
+from stream_agg.engine.format import FORMAT, require_known
+from stream_agg.engine.log import Entry, FittedModel, Packet
+from stream_agg.errors import StreamAggError
+
+_encode = msgspec.msgpack.Encoder().encode
+_decode = msgspec.msgpack.Decoder(Packet | FittedModel).decode
+
+
+def pack(entry: Entry) -> bytes:
+    return bytes([FORMAT]) + _encode(entry)
+
+
+def unpack(record: bytes | None, shard: int, offset: int) -> Entry:
+    where = f"the shard topic's record at partition {shard}, offset {offset}"
+    # Text starts with a higher byte than any format version will have.
+    if record and record[0] < ord(" "):
+        require_known(record[0], where)
+    try:
+        return _decode(memoryview(record or b"")[1:])
+    except msgspec.DecodeError:
+        raise StreamAggError(
+            f"{where} was not written by stream-agg; nothing else may produce to that topic"
+        ) from None

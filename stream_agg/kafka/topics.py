@@ -1,0 +1,166 @@
+"""Reaching Kafka at start-up, and creating the topics that are missing."""
+
+import time
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from confluent_kafka import KafkaError, KafkaException, TopicCollection
+from confluent_kafka.admin import AdminClient
+from confluent_kafka.cimpl import NewTopic
+
+from stream_agg.errors import StreamAggError
+from stream_agg.kafka.clients import MAX_MESSAGE_BYTES, QUIET, librdkafka_config
+from stream_agg.settings import Settings
+
+INPUTS = ("forecasts", "resolutions")
+
+_ADVICE = {
+    KafkaError._AUTHENTICATION: "Check sasl_username, sasl_password and sasl_mechanism",
+    KafkaError._SSL: "Check ssl_ca_file, the broker's host name, and ssl_cert_file if it wants one",
+}
+"""For the failures that waiting does not mend."""
+
+
+@dataclass(frozen=True)
+class Topic:
+    name: str
+    partitions: int
+    id: str
+    """Differs when a topic is deleted and made again; empty where the broker does not say."""
+
+
+def ensure_topics(
+    settings: Settings, roles: Collection[str], *, as_member: bool = False
+) -> dict[str, Topic]:
+    """The topics that play those roles, by role. `as_member` checks the consumer group too."""
+    wanted = {settings.topic(role): _specification(settings, role) for role in roles}
+    cluster = _Cluster(settings)
+    existing = cluster.partitions()
+    if missing := [topic for name, topic in wanted.items() if name not in existing]:
+        cluster.create(missing)
+        deadline = time.monotonic() + settings.connect_timeout_seconds
+        while not wanted.keys() <= (existing := cluster.partitions()).keys():
+            if time.monotonic() > deadline:
+                raise _cannot_create(missing, "they did not appear")
+            time.sleep(0.1)
+    if as_member:
+        cluster.require_group()
+    ids = cluster.ids(list(wanted))
+    names = {role: settings.topic(role) for role in roles}
+    return {role: Topic(name, existing[name], ids.get(name, "")) for role, name in names.items()}
+
+
+def existing_topic(settings: Settings, role: str) -> Topic:
+    """The topic that plays a role, for a command that has no business creating it."""
+    name = settings.topic(role)
+    if partitions := _Cluster(settings).partitions().get(name):
+        return Topic(name, partitions, "")
+    raise StreamAggError(
+        f"Kafka at {settings.broker} shows no topic {name}; check the setting prefix"
+    )
+
+
+def _specification(settings: Settings, role: str) -> NewTopic:
+    config = {}
+    if role in ("consensus", "scores", "metrics"):
+        config["cleanup.policy"] = "compact"
+    if role in ("shards", "dead-letters"):
+        config["max.message.bytes"] = str(MAX_MESSAGE_BYTES)
+    if role == "shards":
+        config["cleanup.policy"] = "delete"
+        config["retention.ms"] = str(int(settings.shard_retention_days * 86_400_000))
+    sizes = {"shards": settings.shards, "metrics": 1, "dead-letters": 1}
+    partitions = sizes.get(role, settings.partitions)
+    # A replication factor of -1 asks for the cluster's own default.
+    return NewTopic(settings.topic(role), partitions, settings.replication or -1, config=config)
+
+
+class _Cluster:
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._timeout = settings, settings.connect_timeout_seconds
+        self._errors: list[KafkaError] = []
+        config = librdkafka_config(settings)
+        config.update(error_cb=self._errors.append, logger=QUIET)
+        try:
+            self._admin = AdminClient(config)
+        except KafkaException as error:
+            raise StreamAggError(f"wrong Kafka settings: {error.args[0].str()}") from None
+        self._has_controller = True
+
+    def partitions(self) -> dict[str, int]:
+        deadline = time.monotonic() + self._timeout
+        while True:
+            try:
+                metadata = self._admin.list_topics(timeout=min(self._timeout, 2))
+                break
+            except KafkaException as error:
+                self._admin.poll(0)
+                causes = [e for e in self._errors if e.code() != KafkaError._ALL_BROKERS_DOWN]
+                final = [cause for cause in causes if _failure(cause) in _ADVICE]
+                if final or time.monotonic() > deadline:
+                    raise self._unreachable((final or causes or [error.args[0]])[-1]) from None
+        self._has_controller = metadata.controller_id in metadata.brokers
+        topics = metadata.topics.items()
+        return {name: len(topic.partitions) for name, topic in topics if topic.partitions}
+
+    def create(self, topics: list[NewTopic]) -> None:
+        if not self._has_controller:
+            # librdkafka's embedded cluster has no admin interface; asking for a topic makes it.
+            for topic in topics:
+                self._admin.list_topics(topic.topic, timeout=self._timeout)
+            return
+        results = self._admin.create_topics(topics, request_timeout=self._timeout)
+        errors = {name: result.exception() for name, result in results.items()}
+        refused = {
+            name: error.args[0].str()
+            for name, error in errors.items()
+            if error and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS
+        }
+        if refused:
+            failed = [topic for topic in topics if topic.topic in refused]
+            raise _cannot_create(failed, next(iter(refused.values())))
+
+    def ids(self, names: list[str]) -> dict[str, str]:
+        if not self._has_controller:
+            return {}
+        results = self._admin.describe_topics(TopicCollection(names), request_timeout=self._timeout)
+        return {
+            name: str(result.result().topic_id)
+            for name, result in results.items()
+            if not result.exception()
+        }
+
+    def require_group(self) -> None:
+        """A consumer that may not join its group would wait for ever, without a word."""
+        if not self._has_controller:
+            return
+        group = self._settings.prefix
+        result = self._admin.describe_consumer_groups([group], request_timeout=self._timeout)
+        error = result[group].exception()
+        if error and error.args[0].code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
+            raise StreamAggError(
+                f"Kafka does not let this principal use the consumer group {group}; "
+                "have it granted Read on that group"
+            )
+
+    def _unreachable(self, cause: KafkaError) -> StreamAggError:
+        advice = _ADVICE.get(
+            _failure(cause),
+            "Check that it runs, the setting broker (STREAM_AGG_BROKER) and the security settings",
+        )
+        where = self._settings.broker
+        return StreamAggError(f"cannot reach Kafka at {where}: {cause.str()}. {advice}")
+
+
+def _failure(error: KafkaError) -> int:
+    """Under TLS 1.3 a client certificate is refused after the handshake, as a transport error."""
+    return KafkaError._SSL if "SSL alert" in error.str() else error.code()
+
+
+def _cannot_create(topics: list[NewTopic], cause: str) -> StreamAggError:
+    def described(topic: NewTopic) -> str:
+        config = (f"{name}={value}" for name, value in (topic.config or {}).items())
+        return f"  {topic.topic}: " + ", ".join([f"{topic.num_partitions} partitions", *config])
+
+    listing = "\n".join(map(described, topics))
+    return StreamAggError(f"cannot create topics ({cause}). Have these created:\n{listing}")

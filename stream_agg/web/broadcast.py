@@ -1,0 +1,163 @@
+"""Consensus updates as server-sent events. One poller serves all, and only while anyone listens."""
+
+import asyncio
+import logging
+from collections import defaultdict, deque
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+
+import msgspec
+from aiohttp import web
+
+from stream_agg.events.wire import DEFAULT_DOMAIN
+from stream_agg.store.browsing import FeedTail
+from stream_agg.store.view import View
+from stream_agg.web.problems import RequestError
+from stream_agg.web.queries import FeedQuery, parse
+from stream_agg.web.reading import Reader
+
+log = logging.getLogger(__name__)
+
+CORE_SHARE = 0.1
+MAX_LISTENERS = 100
+MAX_BACKLOG_BYTES = 4_000_000
+BYTES_PER_SECOND = 20_000_000
+"""For all listeners together. Past it, polls grow further apart and so merge more updates."""
+HEARTBEAT_SECONDS = 10
+_POLL_SECONDS = 0.1
+_WRITE_BYTES = 65_536
+
+_SYNC = b"event: sync\ndata: {}\n\n"
+"""Updates before this one may have been missed. None after it will be, short of another."""
+_HEARTBEAT = b": heartbeat\n\n"
+
+Interest = tuple[str | None, str | None]
+"""A domain and a question, where None stands for all."""
+
+
+class _Subject(msgspec.Struct, frozen=True, gc=False):
+    domain: str
+    question: str
+
+
+_subject_of = msgspec.json.Decoder(_Subject).decode
+
+
+class _Listener:
+    def __init__(self, request: web.Request, interest: Interest) -> None:
+        self.interest, self._request = interest, request
+        self.is_synced = False
+        self._backlog: deque[bytes | RequestError] = deque()
+        self._backlog_bytes = 0
+        self._stirred = asyncio.Event()
+
+    def offer(self, frames: bytes) -> None:
+        if self._backlog_bytes > MAX_BACKLOG_BYTES:
+            self.drop()
+        elif frames:
+            self._backlog.append(frames)
+            self._backlog_bytes += len(frames)
+            self._stirred.set()
+
+    def fail(self, error: RequestError) -> None:
+        self._backlog.append(error)
+        self._stirred.set()
+
+    def drop(self) -> None:
+        """Cut the connection, which cancels its handler even in the middle of a write."""
+        if transport := self._request.transport:
+            transport.abort()
+
+    async def take(self) -> bytes:
+        """The next frames to write."""
+        if not self._backlog:
+            self._stirred.clear()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._stirred.wait(), HEARTBEAT_SECONDS)
+        if not self._backlog:
+            return _HEARTBEAT
+        frames = self._backlog.popleft()
+        if isinstance(frames, RequestError):
+            raise frames
+        self._backlog_bytes -= len(frames)
+        return frames
+
+
+class Broadcast:
+    def __init__(self, view: View) -> None:
+        self._view, self._reader = view, Reader(CORE_SHARE)
+        self._listeners: set[_Listener] = set()
+        self._poller: asyncio.Task[None] | None = None
+
+    async def handle(self, request: web.Request) -> web.StreamResponse:
+        query = parse(request, FeedQuery)
+        if len(self._listeners) >= MAX_LISTENERS:
+            message = f"this worker has {MAX_LISTENERS} listeners already; try another, or later"
+            raise RequestError("busy", message)
+        domain = query.domain or (query.question and DEFAULT_DOMAIN)
+        listener = _Listener(request, (domain, query.question))
+        self._listeners.add(listener)
+        if not self._poller or self._poller.done():
+            self._poller = asyncio.create_task(self._poll())
+        try:
+            return await _stream(request, listener)
+        finally:
+            self._listeners.discard(listener)
+
+    def close(self) -> None:
+        if self._poller:
+            self._poller.cancel()
+        for listener in self._listeners:
+            listener.drop()
+        self._reader.close()
+
+    async def _poll(self) -> None:
+        try:
+            tail = await self._reader.run(partial(FeedTail, self._view))
+            while listeners := list(self._listeners):
+                interests = {listener.interest for listener in listeners}
+                frames, has_gap = await self._reader.run(partial(_read, tail, interests))
+                for listener in listeners:
+                    if has_gap or not listener.is_synced:
+                        listener.offer(_SYNC)
+                        listener.is_synced = True
+                    listener.offer(frames[listener.interest])
+                sent = sum(len(frames[listener.interest]) for listener in listeners)
+                await asyncio.sleep(max(_POLL_SECONDS, sent / BYTES_PER_SECOND))
+        except RequestError as error:
+            self._fail(error)
+        except Exception:
+            log.exception("the feed failed")
+            self._fail(RequestError("internal", "the feed failed; the worker's log has the cause"))
+
+    def _fail(self, error: RequestError) -> None:
+        for listener in self._listeners:
+            listener.fail(error)
+
+
+def _read(tail: FeedTail, interests: Iterable[Interest]) -> tuple[dict[Interest, bytes], bool]:
+    """The frames for each interest, with only the newest event of each question."""
+    events, has_gap = tail.read()
+    frames: defaultdict[Interest, list[bytes]] = defaultdict(list)
+    for subject, event in dict(zip(map(_subject_of, events), events, strict=True)).items():
+        frame = b"event: consensus\ndata: %b\n\n" % event
+        for interest in ((None, None), (subject.domain, None), (subject.domain, subject.question)):
+            frames[interest].append(frame)
+    return {interest: b"".join(frames[interest]) for interest in interests}, has_gap
+
+
+async def _stream(request: web.Request, listener: _Listener) -> web.StreamResponse:
+    frames = await listener.take()  # A failure up to here is still an ordinary error response.
+    headers = {"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
+    response = web.StreamResponse(headers=headers)
+    with suppress(ConnectionError):
+        await response.prepare(request)
+        try:
+            while True:
+                for start in range(0, len(frames), _WRITE_BYTES):
+                    await response.write(frames[start : start + _WRITE_BYTES])
+                frames = await listener.take()
+        except RequestError as error:
+            await response.write(b"event: problem\ndata: %b\n\n" % error.body())
+    return response

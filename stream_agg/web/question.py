@@ -1,0 +1,67 @@
+"""One question in full: how its consensus moved, and who stands behind it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from stream_agg.engine.fitting import aggregator_of
+from stream_agg.engine.log import FittedModel
+from stream_agg.engine.question import QuestionState
+from stream_agg.engine.sample import panel_of
+from stream_agg.engine.sampling import standing_sample
+from stream_agg.events.restating import as_event
+from stream_agg.events.times import format_time
+from stream_agg.events.valid import Forecast, label_names
+from stream_agg.methods.aggregator import fallback
+from stream_agg.methods.base import Method
+
+Json = dict[str, Any]
+
+
+def history(state: QuestionState) -> Iterator[Json]:
+    """The book's trail, oldest first, with its numbers named."""
+    assert state.estimate
+    options = label_names(state.estimate.labels)
+    for time, *values in sorted(state.history.points(), key=lambda point: point[0]):
+        point: Json = {"time": format_time(time)}
+        # A point of another length dates from before a late event changed the question's kind.
+        match state.kind, values:
+            case "binary", [probability] if 0 <= probability <= 1:
+                yield point | {"probability": probability}
+            case "choice", _ if len(values) == len(options):
+                yield point | {"probabilities": dict(zip(options, values, strict=True))}
+            case "numeric", [value]:
+                yield point | {"value": value}
+            case "numeric" | "quantile", [value, lower, upper]:
+                yield point | {"value": value, "lower": lower, "upper": upper}
+
+
+def weights(state: QuestionState, configured: Method, fit: FittedModel | None) -> dict[str, float]:
+    """Each standing forecaster's share in the consensus, found by computing that again.
+
+    There are none if the method has no such thing, or if the published consensus does not come
+    out again, because its model is gone or the method's settings have changed.
+    """
+    estimate, (sample, _) = state.estimate, standing_sample(state)
+    if not (estimate and sample) or (estimate.model_version and not fit):
+        return {}
+    method = configured if configured.name == estimate.method else fallback(sample.kind)
+    if method.name != estimate.method:
+        return {}
+    consensus = aggregator_of(method, fit).predict_or_fall_back(panel_of([sample]))
+    values = consensus.values[0]
+    is_same = len(values) == len(estimate.values) and np.allclose(values, estimate.values, atol=0)
+    if consensus.weights is None or not (consensus.ready[0] and is_same):
+        return {}
+    return dict(zip(sample.forecasters, consensus.weights.tolist(), strict=True))
+
+
+def described(
+    state: QuestionState, forecast: Forecast, *, standing: bool, weight: float | None
+) -> Json:
+    """A forecast in the fields of its input event, less those that the question gives."""
+    event = msgspec.to_builtins(as_event(state.domain, state.question, forecast))
+    own = {name: event[name] for name in event if name not in ("type", "domain", "question")}
+    return own | {"standing": standing, "weight": weight if standing else None}

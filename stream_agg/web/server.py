@@ -1,0 +1,107 @@
+"""Serving the page, the API, the metrics and the probes."""
+
+import logging
+import os
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from importlib.resources import files
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+from prometheus_client import CollectorRegistry
+from prometheus_client.aiohttp import make_aiohttp_handler
+
+from stream_agg.errors import StreamAggError
+from stream_agg.settings import Settings
+from stream_agg.store.view import View
+from stream_agg.web import guards, problems
+from stream_agg.web.api import Api
+from stream_agg.web.broadcast import Broadcast
+
+log = logging.getLogger(__name__)
+log.addFilter(guards.quotes_no_request)
+
+Probe = Callable[[], str | None]
+"""Says what is wrong with the worker, or gives None if nothing is."""
+
+DEFAULT_PORT = 6066
+_MEDIA_TYPES = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "svg": "image/svg+xml",
+}
+
+
+@asynccontextmanager
+async def serving(
+    settings: Settings,
+    view: View,
+    registry: CollectorRegistry,
+    *,
+    liveness: Probe,
+    readiness: Probe,
+) -> AsyncIterator[None]:
+    """Serve every route for as long as the block runs."""
+    application = browsable(view)
+    application.router.add_get("/metrics", make_aiohttp_handler(registry))
+    application.router.add_get("/healthz", _probe(liveness))
+    application.router.add_get("/readyz", _probe(readiness))
+    runner = web.AppRunner(
+        application, logger=log, access_log=None, shutdown_timeout=1, handler_cancellation=True
+    )
+    await runner.setup()
+    try:
+        await _listen(runner, settings)
+        log.info("serving HTTP", extra={"host": settings.http_host, "port": runner.addresses[0][1]})
+        yield
+    finally:
+        await runner.cleanup()
+
+
+def browsable(view: View) -> web.Application:
+    """The API and the feed behind the token, and the page, which holds no data, in front of it."""
+    application = web.Application(middlewares=[problems.as_json])
+    api, broadcast = Api(view), Broadcast(view)
+    for name, handler in (api.handlers() | {"feed": broadcast.handle}).items():
+        guarded = guards.guarded(handler, view.settings.http_token)
+        application.router.add_get(f"/api/v1/{name}", guarded, allow_head=False)
+    for file in (files(__package__) / "page").iterdir():
+        if media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]):
+            path = "/" if file.name == "index.html" else f"/page/{file.name}"
+            application.router.add_get(path, _constant(file.read_bytes(), media_type))
+
+    async def close(_: web.Application) -> None:
+        broadcast.close()
+        api.close()
+
+    application.on_response_prepare.append(guards.add_headers)
+    application.on_shutdown.append(close)
+    return application
+
+
+async def _listen(runner: web.AppRunner, settings: Settings) -> None:
+    """Without a port set, a second worker on the same machine takes any free one."""
+    host = settings.http_host
+    for port in (DEFAULT_PORT, 0) if settings.http_port is None else (settings.http_port,):
+        try:
+            await web.TCPSite(runner, host, port).start()
+            return
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
+    raise StreamAggError(f"cannot serve HTTP on {host}:{port}: {cause}; set http_host or http_port")
+
+
+def _probe(why_not: Probe) -> Handler:
+    async def answer(request: web.Request) -> web.Response:
+        problem = why_not()
+        return web.Response(text=f"{problem or 'ok'}\n", status=503 if problem else 200)
+
+    return answer
+
+
+def _constant(body: bytes, media_type: str) -> Handler:
+    async def answer(request: web.Request) -> web.Response:
+        return web.Response(body=body, content_type=media_type, charset="utf-8")
+
+    return answer
