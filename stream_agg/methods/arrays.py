@@ -37,3 +37,12 @@ def regrid(quantiles: Floats, levels: Floats, wanted: Floats) -> Floats:
     share = (asked - known[left]) / (known[left + 1] - known[left])
     low, high = quantiles[:, left], quantiles[:, left + 1]
     return np.where(share == 1, high, low + share * (high - low))
+
+
+def karmarkar(probability: Floats, exponent: float) -> Floats:
+    """pᵃ / (pᵃ + (1 − p)ᵃ).
+
+    >>> karmarkar(np.array([0.75]), 2)
+    array([0.9])
+    """
+    return special.expit(exponent * logit(probability))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from stream_agg.methods.base import Method, Pooled
-from stream_agg.methods.bayesian_consensus.weighting import sane
+from stream_agg.methods.outliers import plausible
 from stream_agg.methods.panel import Panel
 
 
@@ -22,7 +22,7 @@ class MixtureInterval(Method, frozen=True):
     kinds = ("quantile",)
 
     def predict(self, panel: Panel, model: None) -> Pooled:
-        panel = panel.keep(sane(panel))
+        panel = panel.keep(plausible(panel))
         segments, mu, z = panel.segments, panel.points[:, None], special.ndtri(panel.levels)
         centre = segments.mean(mu)
         within = segments.mean((panel.values - mu) ** 2)
@@ -40,7 +40,7 @@ class SkewedInterval(Method, frozen=True):
     kinds = ("quantile",)
 
     def predict(self, panel: Panel, model: None) -> Pooled:
-        panel = panel.keep(sane(panel))
+        panel = panel.keep(plausible(panel))
         segments = panel.segments
         centre = segments.mean(panel.points[:, None])
         reach = np.sqrt(segments.mean((panel.values - segments.spread(centre)) ** 2))

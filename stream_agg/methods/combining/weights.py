@@ -6,20 +6,16 @@ import numpy as np
 from msgspec import Meta
 
 from stream_agg.events.kinds import KINDS
+from stream_agg.methods.activity import most_active
 from stream_agg.methods.arrays import Floats
 from stream_agg.methods.base import Method, Model, Pooled, Roster
-from stream_agg.methods.bayesian_consensus import InverseMse
-from stream_agg.methods.bayesian_consensus.weighting import (
-    WeightModel,
-    point_errors,
-    sane,
-    weighted_mean,
-)
-from stream_agg.methods.ensembles.options import as_events
+from stream_agg.methods.binary_events import as_events
 from stream_agg.methods.evidence import Evidence
+from stream_agg.methods.inverse_mse import InverseMse
+from stream_agg.methods.outliers import plausible
 from stream_agg.methods.panel import Panel
-from stream_agg.methods.partial_information.activity import most_active, tabulate
-from stream_agg.methods.partial_information.gaussian import batches
+from stream_agg.methods.tabulation import covariance_blocks, tabulate
+from stream_agg.methods.weighting import WeightModel, point_errors, weighted_mean
 
 MIN_WIDTH = 0.1
 """A stated interval counts as at least this share of the crowd's median width."""
@@ -121,10 +117,10 @@ class MinVariance(Method, frozen=True):
     def predict(self, panel: Panel, model: ErrorCovariance | None) -> Pooled | None:
         if model is None:
             return None
-        weights = sane(panel).astype(np.float64)
+        weights = plausible(panel).astype(np.float64)
         places = np.where(weights > 0, model.roster.find(panel), -1)
         row_numbers = tabulate(panel, np.arange(float(len(places))), places, len(model.roster))
-        for _, blocks, rows in batches(model.covariance, row_numbers):
+        for _, blocks, rows in covariance_blocks(model.covariance, row_numbers):
             weights[rows.astype(np.int64)] = rows.shape[1] * min_variance_weights(blocks)
         weights = panel.segments.normalise(weights)
         return Pooled(panel.segments.mean(panel.values, weights), weights=weights)

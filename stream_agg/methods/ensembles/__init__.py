@@ -4,13 +4,13 @@ Jose and Winkler. Sections and propositions in this package are that paper's.
 A choice question is pooled as one event for each option, and then renormalised.
 """
 
+from stream_agg.methods.arrays import karmarkar
 from stream_agg.methods.base import Method
 from stream_agg.methods.ensembles.benchmarks import (
     BetaPool,
     ExtremizedLogit,
     Karmarkar,
     OptimalLinearPool,
-    karmarkar,
 )
 from stream_agg.methods.ensembles.conjugate import (
     BetaBernoulli,

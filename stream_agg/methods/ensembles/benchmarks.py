@@ -11,26 +11,18 @@ from msgspec import Meta
 from scipy import special
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
-from stream_agg.methods.arrays import Floats, clipped, logit
+from stream_agg.methods.activity import roster_of
+from stream_agg.methods.arrays import Floats, clipped, karmarkar, logit
 from stream_agg.methods.base import Method, Model, Pooled
-from stream_agg.methods.bayesian_consensus.weighting import WeightModel, authors, weighted_mean
+from stream_agg.methods.binary_events import as_events
 from stream_agg.methods.ensembles.likelihood import MIN_QUESTIONS, log_loss, minimise
-from stream_agg.methods.ensembles.options import as_events
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
+from stream_agg.methods.weighting import WeightModel, weighted_mean
 
 _LOG_LIMIT = 20.0
 _NUDGE = 1e-6
 """The step of numerical derivatives: the beta transform has none in closed form."""
-
-
-def karmarkar(probability: Floats, exponent: float) -> Floats:
-    """pᵃ / (pᵃ + (1 − p)ᵃ).
-
-    >>> karmarkar(np.array([0.75]), 2)
-    array([0.9])
-    """
-    return special.expit(exponent * logit(probability))
 
 
 class PoolModel(WeightModel, frozen=True):
@@ -69,7 +61,7 @@ class OptimalLinearPool(Method, frozen=True):
         if len(evidence.resolved) < MIN_QUESTIONS:
             return None
         events = as_events(evidence.resolved)
-        roster, segments, p = authors(events), events.segments, events.points
+        roster, segments, p = roster_of(events), events.segments, events.points
         author, size = roster.find(events), len(self.parameters)
         precision = np.append(np.ones(size), np.full(len(roster), self.shrinkage))
         # Every event bears on the shape, so it is searched in finer steps than the weights.

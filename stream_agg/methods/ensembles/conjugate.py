@@ -8,8 +8,8 @@ from msgspec import Meta, structs
 from stream_agg.events.kinds import PROBABILITY_KINDS
 from stream_agg.methods.arrays import Floats
 from stream_agg.methods.base import Method, Model, Pooled
-from stream_agg.methods.ensembles.likelihood import MIN_QUESTIONS, base_rate, log_loss, priors
-from stream_agg.methods.ensembles.options import as_events, from_events
+from stream_agg.methods.binary_events import as_events, base_rate, from_events, priors
+from stream_agg.methods.ensembles.likelihood import MIN_QUESTIONS, log_loss
 from stream_agg.methods.ensembles.pairs import PAIRS, pooled_states
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel

@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from stream_agg.methods.arrays import Bools, Floats, clipped
-from stream_agg.methods.panel import Panel
+from stream_agg.methods.arrays import Bools, Floats
 
 MIN_QUESTIONS = 10
 """Nothing is fitted on fewer resolved questions than this."""
@@ -26,17 +25,6 @@ def minimise(objective: Callable[[Floats], tuple[float, Floats]], start: Floats)
     """The minimum of a smooth objective that gives its value and its gradient."""
     options = {"maxiter": 60, "ftol": 1e-7}
     return scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
-
-
-def base_rate(events: Panel) -> float:
-    """How often the events with no declared prior happened, by Laplace's rule."""
-    outcomes = events.outcome[np.isnan(events.prior)]
-    return float((outcomes.sum() + 1) / (len(outcomes) + 2))
-
-
-def priors(events: Panel, otherwise: float) -> Floats:
-    """p₀ for each event: its declared prior, if it has one."""
-    return clipped(np.where(np.isnan(events.prior), otherwise, events.prior))
 
 
 def extremizes(aggregate: Floats, average: Floats, prior: float | Floats) -> Bools:

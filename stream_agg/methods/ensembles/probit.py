@@ -9,17 +9,11 @@ from msgspec import Meta
 from scipy import special
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
+from stream_agg.methods.activity import roster_of
 from stream_agg.methods.arrays import Floats, clipped, logit
 from stream_agg.methods.base import Method, Model, Pooled, Roster
-from stream_agg.methods.bayesian_consensus.weighting import authors
-from stream_agg.methods.ensembles.likelihood import (
-    MIN_QUESTIONS,
-    base_rate,
-    log_loss,
-    minimise,
-    priors,
-)
-from stream_agg.methods.ensembles.options import as_events, from_events
+from stream_agg.methods.binary_events import as_events, base_rate, from_events, priors
+from stream_agg.methods.ensembles.likelihood import MIN_QUESTIONS, log_loss, minimise
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 
@@ -118,7 +112,7 @@ class GeneralizedProbit(Method, frozen=True):
         return start, news / spread(1 + (events.counts - 1) * self.correlation)
 
     def _regress(self, events: Panel, power: float) -> ProbitModel:
-        roster, prior = authors(events), base_rate(events)
+        roster, prior = roster_of(events), base_rate(events)
         start, news = self._states(events, prior, power)
         author, total = roster.find(events), events.segments.sum(news)
         own = scipy.sparse.csr_array(

@@ -4,16 +4,14 @@ Forecasts come as questions × forecasters, NaN where one is missing. Each quest
 and columns of Σ of those who answered it; one that nobody answered gives NaN. δ is diag(Σ).
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
-from stream_agg.methods.arrays import Floats, Ints, probit
+from stream_agg.methods.arrays import Floats, probit
 from stream_agg.methods.partial_information.projection import least_kappa, project_along
-
-_BATCH_ENTRIES = 1 << 18
-"""The entries of Σ's submatrices that are held at once."""
+from stream_agg.methods.tabulation import covariance_blocks
 
 
 def revealed_values(
@@ -48,7 +46,7 @@ def conditional_log_likelihood(sigma: Floats, z: Floats) -> float:
     With Λ = Σ⁻¹, the error in predicting Zⱼ is (ΛZ)ⱼ / Λⱼⱼ and its variance is 1 / Λⱼⱼ.
     """
     total = 0.0
-    for _, blocks, scores in batches(sigma, z):
+    for _, blocks, scores in covariance_blocks(sigma, z):
         precision = np.linalg.inv(blocks)
         own = precision.diagonal(axis1=1, axis2=2)
         pull = (precision @ scores[..., None])[..., 0]
@@ -78,7 +76,7 @@ def _condition(
     """The mean of μ + Z₀ and the variance of Z₀ on each question, given values μ + Z."""
     mean, variance = np.full((2, len(values)), np.nan)
     known = np.full(len(values), np.nan if prior_mean is None else prior_mean)
-    for questions, blocks, x in batches(sigma, values):
+    for questions, blocks, x in covariance_blocks(sigma, values):
         delta = blocks.diagonal(axis1=1, axis2=2)
         solved = np.linalg.solve(blocks, np.stack([delta, np.ones_like(delta)], axis=2))
         weights, precision = solved[..., 0], solved[..., 1]
@@ -87,17 +85,3 @@ def _condition(
         mean[questions] = mu + (weights * (x - mu[:, None])).sum(axis=1)
         variance[questions] = 1 - (weights * delta).sum(axis=1)
     return mean, variance
-
-
-def batches(sigma: Floats, values: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
-    """Questions with equally many forecasts, with their submatrices of Σ and their values."""
-    given = ~np.isnan(values)
-    counts = given.sum(axis=1)
-    for count in np.unique(counts[counts > 0]):
-        alike = np.flatnonzero(counts == count)
-        step = max(_BATCH_ENTRIES // count**2, 1)
-        for start in range(0, len(alike), step):
-            questions = alike[start : start + step]
-            who = given[questions].nonzero()[1].reshape(-1, count)
-            blocks = sigma[who[:, :, None], who[:, None, :]]
-            yield questions, blocks, values[questions[:, None], who]

@@ -7,11 +7,11 @@ from msgspec import Meta
 from scipy import special
 
 from stream_agg.events.kinds import Kind
+from stream_agg.methods.activity import ages, most_active
 from stream_agg.methods.arrays import Floats, clipped, probit
 from stream_agg.methods.base import Method, Model, Pooled, Roster
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
-from stream_agg.methods.partial_information.activity import ages, most_active, tabulate
 from stream_agg.methods.partial_information.covariance import (
     from_deviations,
     from_probits,
@@ -26,6 +26,7 @@ from stream_agg.methods.partial_information.gaussian import (
 from stream_agg.methods.partial_information.projection import project
 from stream_agg.methods.segments import Segments
 from stream_agg.methods.series import MAX_CHANGE
+from stream_agg.methods.tabulation import tabulate
 
 MIN_QUESTIONS = 5
 """The fewest questions with differing forecasts that a model is fitted on."""

@@ -7,11 +7,10 @@ from msgspec import Meta
 from scipy import special
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
-from stream_agg.methods.arrays import Floats, logit
+from stream_agg.methods.activity import roster_of
+from stream_agg.methods.arrays import Floats, karmarkar, logit
 from stream_agg.methods.base import Method, Model, Pooled, Roster
-from stream_agg.methods.bayesian_consensus.weighting import authors
-from stream_agg.methods.ensembles import karmarkar
-from stream_agg.methods.ensembles.options import as_events
+from stream_agg.methods.binary_events import as_events
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.peer_assessment.popularity import surprise
@@ -57,7 +56,7 @@ class _PeerMethod(Method, frozen=True):
         panel = self._scorable(evidence.crowds)
         if not len(panel):
             return None
-        events, roster = as_events(panel), authors(panel)
+        events, roster = as_events(panel), roster_of(panel)
         # A binary score counts yes and no; the options of a choice each count once.
         scores = self._scores(events) / (2 if panel.kind == "choice" else 1)
         totals, answers = np.bincount(roster.find(events), scores), np.bincount(roster.find(panel))

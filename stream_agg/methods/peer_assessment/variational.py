@@ -7,11 +7,10 @@ import scipy
 from scipy import special
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
+from stream_agg.methods.activity import roster_of
 from stream_agg.methods.arrays import Floats, clipped, logit
 from stream_agg.methods.base import Method, Model, Pooled, Roster
-from stream_agg.methods.bayesian_consensus.weighting import authors
-from stream_agg.methods.ensembles.likelihood import priors
-from stream_agg.methods.ensembles.options import as_events, from_events
+from stream_agg.methods.binary_events import as_events, from_events, priors
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 
@@ -35,7 +34,7 @@ class Coins(Model, frozen=True):
 
 def learn_coins(events: Panel) -> Coins:
     """Alternate between the truth of each event and each forecaster's coins, from the mean."""
-    roster, p = authors(events), events.points
+    roster, p = roster_of(events), events.points
     layout = roster.find(events), events.segments.offsets
     no, yes = (scipy.sparse.csr_array((x, *layout), (len(events), len(roster))) for x in (1 - p, p))
     ballots = scipy.sparse.hstack([no, yes], format="csr")

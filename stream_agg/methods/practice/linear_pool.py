@@ -8,7 +8,7 @@ from msgspec import Meta
 
 from stream_agg.methods.arrays import Floats, regrid
 from stream_agg.methods.base import Method, Pooled
-from stream_agg.methods.bayesian_consensus.weighting import sane
+from stream_agg.methods.outliers import plausible
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.pools import Mean
 from stream_agg.methods.segments import Segments
@@ -34,7 +34,7 @@ class LinearPool(Method, frozen=True):
     def predict(self, panel: Panel, model: None) -> Pooled:
         if panel.kind != "quantile":
             return Mean().predict(panel, None)
-        panel = panel.keep(sane(panel))
+        panel = panel.keep(plausible(panel))
         segments = panel.segments
         _, firsts = np.unique(segments.starts * self.points // _BATCH_POINTS, return_index=True)
         parts = (panel.take(slice(*ends)) for ends in pairwise([*firsts, len(panel)]))

@@ -5,16 +5,12 @@ from itertools import pairwise
 import numpy as np
 
 from stream_agg.events.kinds import KINDS
+from stream_agg.methods.activity import roster_of
 from stream_agg.methods.arrays import Floats
 from stream_agg.methods.base import Method, Pooled
-from stream_agg.methods.bayesian_consensus.weighting import (
-    WeightModel,
-    authors,
-    standard_errors,
-    weighted_mean,
-)
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
+from stream_agg.methods.weighting import WeightModel, scaled_errors, weighted_mean
 
 _ROUNDING = 1e-9
 """A regret below this is rounding error, and earns no weight."""
@@ -43,7 +39,7 @@ class Mlpol(Method, frozen=True):
         panel = evidence.resolved
         if not len(panel):
             return None
-        roster, segments, errors = authors(panel), panel.segments, standard_errors(panel)
+        roster, segments, errors = roster_of(panel), panel.segments, scaled_errors(panel)
         author, offsets = roster.find(panel), segments.offsets
         (regret, squares), largest = np.zeros((2, len(roster))), 0.0
         _, firsts = np.unique(panel.resolved, return_index=True)

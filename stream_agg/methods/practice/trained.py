@@ -8,14 +8,14 @@ from msgspec import Meta
 from stream_agg.events.kinds import KINDS, PROBABILITY_KINDS, Kind
 from stream_agg.methods.arrays import Floats
 from stream_agg.methods.base import Method, Pooled
-from stream_agg.methods.bayesian_consensus.weighting import (
-    WeightModel,
-    relative_losses,
-    standard_errors,
-)
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.scores import loss
+from stream_agg.methods.weighting import (
+    WeightModel,
+    relative_losses,
+    scaled_errors,
+)
 
 MIN_QUESTIONS = 10
 THETAS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0)
@@ -55,7 +55,7 @@ class TrainedMedian(Method, frozen=True):
         panel = evidence.resolved.take(slice(-self.window, None))
         if len(panel) < MIN_QUESTIONS:
             return None
-        errors, levels = standard_errors(panel), panel.levels
+        errors, levels = scaled_errors(panel), panel.levels
         record = relative_losses(panel, _loss(panel.kind, errors, levels), self.prior_questions)
         if record is None:
             return None

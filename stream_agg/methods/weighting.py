@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
-from stream_agg.methods.arrays import Bools, Floats
+from stream_agg.methods.activity import roster_of
+from stream_agg.methods.arrays import Floats
 from stream_agg.methods.base import Model, Pooled, Roster
-from stream_agg.methods.bayesian_consensus.changes import plausible
+from stream_agg.methods.outliers import plausible
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.scores import indicator
 from stream_agg.methods.segments import Segments
@@ -24,12 +25,7 @@ class WeightModel(Model, frozen=True):
         return {name: {"weight": w} for name, w in zip(self.roster.names, shares, strict=True)}
 
 
-def authors(panel: Panel) -> Roster:
-    """Those who have a forecast in the panel."""
-    return Roster(panel.names[at] for at in np.flatnonzero(np.bincount(panel.forecaster)).tolist())
-
-
-def standard_errors(panel: Panel) -> Floats:
+def scaled_errors(panel: Panel) -> Floats:
     """Forecast − outcome in each column of a resolved panel. For numbers: unitless, and bounded.
 
     The unit is the series' usual error. It grows on a question that the whole crowd missed by more
@@ -49,8 +45,8 @@ def standard_errors(panel: Panel) -> Floats:
 
 
 def point_errors(panel: Panel) -> Floats:
-    """One column of `standard_errors`: for quantiles, the median's. Not for choices."""
-    return standard_errors(replace(panel, values=panel.points[:, None], levels=np.array([0.5])))
+    """One column of `scaled_errors`: for quantiles, the median's. Not for choices."""
+    return scaled_errors(replace(panel, values=panel.points[:, None], levels=np.array([0.5])))
 
 
 def relative_losses(
@@ -60,7 +56,7 @@ def relative_losses(
 
     Each record starts with `prior_questions` of typical loss. None if the typical loss is 0.
     """
-    crowd, roster = panel.segments.median(losses), authors(panel)
+    crowd, roster = panel.segments.median(losses), roster_of(panel)
     author = roster.find(panel)
     own, par = np.bincount(author, losses), np.bincount(author, panel.segments.spread(crowd))
     if not par.any() or not (typical := np.median(own[par > 0] / par[par > 0])):
@@ -69,25 +65,9 @@ def relative_losses(
     return roster, (own / typical + prior) / (par + prior)
 
 
-def sane(panel: Panel) -> Bools:
-    """False for numbers that lie absurdly far from their crowd. Some forecast always remains.
-
-    The unit is the series' scale, or else the size of the median; and at least the usual width of
-    the quantiles.
-    """
-    segments = panel.segments
-    if panel.kind in PROBABILITY_KINDS:
-        return np.ones(len(panel.values), np.bool_)
-    unit = np.where(np.isnan(panel.scale), np.abs(segments.median(panel.points)), panel.scale)
-    if panel.kind == "quantile":
-        unit = np.maximum(unit, segments.median(panel.values[:, -1] - panel.values[:, 0]))
-    kept = plausible(panel, panel.values, unit)
-    return kept | segments.spread(segments.sum(kept) == 0)
-
-
 def weighted_mean(panel: Panel, weights: Floats) -> Pooled:
     """The weighted mean of the sane forecasts; their plain mean if none of them has weight."""
-    segments, kept = panel.segments, sane(panel)
+    segments, kept = panel.segments, plausible(panel)
     weightless = segments.spread(segments.sum(weights * kept) == 0)
     shares = segments.normalise((weights + weightless) * kept)
     return Pooled(segments.sum(panel.values * shares[:, None]), weights=shares)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stream_agg.methods.arrays import Floats
+from stream_agg.methods.arrays import Floats, clipped
 from stream_agg.methods.base import Pooled
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.segments import Segments
@@ -30,3 +30,14 @@ def as_events(panel: Panel) -> Panel:
 def from_events(panel: Panel, probabilities: Floats) -> Pooled:
     """The answer for a panel, from a probability for each of its events."""
     return Pooled(probabilities.reshape(len(panel), panel.values.shape[1]))
+
+
+def base_rate(events: Panel) -> float:
+    """How often the events with no declared prior happened, by Laplace's rule."""
+    outcomes = events.outcome[np.isnan(events.prior)]
+    return float((outcomes.sum() + 1) / (len(outcomes) + 2))
+
+
+def priors(events: Panel, otherwise: float) -> Floats:
+    """p₀ for each event: its declared prior, if it has one."""
+    return clipped(np.where(np.isnan(events.prior), otherwise, events.prior))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from stream_agg.methods.arrays import Floats, Ints
+from stream_agg.methods.base import Roster
 from stream_agg.methods.panel import Panel
 
 MIN_ANSWERS = 3
@@ -36,13 +37,6 @@ def most_active(panel: Panel, limit: int) -> Ints:
     return chosen[(keys[:, chosen] != keys[:, [first_out]]).any(axis=0)]
 
 
-def tabulate(panel: Panel, entries: Floats, places: Ints, size: int) -> Floats:
-    """Lay out an entry per forecast as questions × roster, NaN where there is none."""
-    table = np.full((len(panel), size + 1), np.nan)
-    table[panel.segments.owner, places] = entries
-    return table[:, :size]  # Newcomers, at −1, fell into the spare column.
-
-
 def _lots(panel: Panel) -> Floats:
     """A hash of each forecaster's ranks in the crowds, which favours no kind of opinion."""
     segments = panel.segments
@@ -52,3 +46,8 @@ def _lots(panel: Panel) -> Floats:
     distinct = np.cumsum(rises, dtype=np.float64)
     lots = np.bincount(panel.forecaster[order], np.sin(distinct**2), len(panel.names))
     return lots.astype(np.float64)
+
+
+def roster_of(panel: Panel) -> Roster:
+    """Those who have a forecast in the panel."""
+    return Roster(panel.names[at] for at in np.flatnonzero(np.bincount(panel.forecaster)).tolist())

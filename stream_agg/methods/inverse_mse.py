@@ -6,15 +6,15 @@ from msgspec import Meta
 
 from stream_agg.events.kinds import KINDS, PROBABILITY_KINDS
 from stream_agg.methods.base import Method, Pooled
-from stream_agg.methods.bayesian_consensus.weighting import (
+from stream_agg.methods.evidence import Evidence
+from stream_agg.methods.panel import Panel
+from stream_agg.methods.weighting import (
     WeightModel,
     point_errors,
     relative_losses,
-    standard_errors,
+    scaled_errors,
     weighted_mean,
 )
-from stream_agg.methods.evidence import Evidence
-from stream_agg.methods.panel import Panel
 
 MAX_WEIGHT = 1e6
 """The weight of a flawless forecaster, against 1 for a typical one."""
@@ -41,7 +41,7 @@ class InverseMse(Method, frozen=True):
         panel = evidence.resolved
         if not len(panel):
             return None
-        errors = standard_errors(panel) if panel.kind in PROBABILITY_KINDS else point_errors(panel)
+        errors = scaled_errors(panel) if panel.kind in PROBABILITY_KINDS else point_errors(panel)
         if not (record := relative_losses(panel, (errors**2).sum(axis=1), self.prior_questions)):
             return None
         roster, relative = record
