@@ -6,6 +6,7 @@ import click
 from msgspec.structs import replace
 
 from stream_agg.cli.options import with_settings
+from stream_agg.engine.cursor import Cursor
 from stream_agg.errors import StreamAggError
 from stream_agg.kafka.reading import extents
 from stream_agg.kafka.topics import ensure_topics
@@ -13,7 +14,6 @@ from stream_agg.settings import Settings
 from stream_agg.store import backup, gaps
 from stream_agg.store.connection import connected
 from stream_agg.store.models import ModelStore
-from stream_agg.store.shards import Cursor
 from stream_agg.store.view import View
 
 _file = click.argument("file", type=click.Path(dir_okay=False, path_type=Path))

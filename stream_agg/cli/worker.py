@@ -23,7 +23,7 @@ def command(settings: Settings) -> None:
 
     configure_logging(settings)
     worker = Worker(settings)
-    # A round makes many short-lived objects and no cycles; looking for cycles in it is wasted.
+    # A batch makes many short-lived objects and no cycles; looking for cycles in it is wasted.
     gc.freeze()
     gc.set_threshold(200_000, 10, 10)
     sys.setswitchinterval(0.002)

@@ -43,6 +43,20 @@ class Run(Struct, array_like=True, gc=False):
             yield Event(lead.domain, lead.question, forecast, *origin)
 
 
+class ModelPart(Struct, array_like=True, gc=False):
+    """A stretch of the bytes of a `FittedModel` that is too large for one Kafka record."""
+
+    domain: str
+    kind: Kind
+    version: int
+    digest: bytes
+    """A hash of the whole model. It keeps the parts of different models apart."""
+    size: int
+    """The length of the whole model in bytes."""
+    start: int
+    data: bytes
+
+
 class Packet(Struct, tag=0, array_like=True, gc=False):
     """Events of one input partition, in its order, that belong to one shard."""
 
@@ -56,6 +70,8 @@ class Packet(Struct, tag=0, array_like=True, gc=False):
     """The newest event time read in each domain, for this shard or any other."""
     runs: dict[int, Run] = {}
     """More events, by the position of the one in `events` that they follow."""
+    model_part: ModelPart | None = None
+    """A part travels in an otherwise empty packet, which any reader of the format can decode."""
 
     def count(self) -> int:
         return len(self.events) + sum([len(run.forecasts) for run in self.runs.values()])

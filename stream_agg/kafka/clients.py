@@ -1,8 +1,4 @@
-"""The settings of the two Kafka client libraries, from ours.
-
-Faust consumes through aiokafka. Producing and administration use librdkafka, which batches,
-compresses and retries in its own threads, outside the interpreter's lock.
-"""
+"""The configuration that every Kafka client shares: where the brokers are, security, timeouts."""
 
 import logging
 import ssl
@@ -13,14 +9,18 @@ from stream_agg.settings import Settings
 
 CLIENT_ID = "stream-agg"
 MAX_MESSAGE_BYTES = 8 * 2**20
-"""The record limit of the topics that the worker creates. It also bounds the size of a model."""
+"""The record limit of the topics that the worker creates."""
 
 QUIET = logging.Logger("librdkafka.quiet", logging.CRITICAL + 1)
-"""At start-up and in commands, a failure is told once, in our words."""
+"""The logger of a client whose failures are reported elsewhere, once and in our words."""
+
+_SHORTEST_REQUEST_TIMEOUT, _LONGEST_REQUEST_TIMEOUT = 5, 300
 
 
 def librdkafka_config(settings: Settings) -> dict[str, Any]:
     _require_protocol(settings)
+    _require_tls_files(settings)
+    timeout_ms = int(1000 * request_timeout(settings))
     config: dict[str, Any] = {
         "bootstrap.servers": settings.broker,
         "client.id": CLIENT_ID,
@@ -28,6 +28,12 @@ def librdkafka_config(settings: Settings) -> dict[str, Any]:
         "ssl.ca.location": settings.ssl_ca_file,
         "ssl.certificate.location": settings.ssl_cert_file,
         "ssl.key.location": settings.ssl_key_file,
+        # A hung broker keeps its connections open and still accepts new ones. Only these timeouts
+        # make a client turn to another broker, and they default to as much as a minute.
+        "socket.timeout.ms": timeout_ms,
+        "socket.connection.setup.timeout.ms": timeout_ms,
+        "topic.metadata.refresh.interval.ms": timeout_ms,
+        "metadata.max.age.ms": 900_000,  # The default follows the interval above.
         "reconnect.backoff.max.ms": 2000,
         "enable.metrics.push": False,
         "logger": logging.getLogger("librdkafka"),
@@ -39,28 +45,20 @@ def librdkafka_config(settings: Settings) -> dict[str, Any]:
     return {name: value for name, value in config.items() if value is not None}
 
 
-def aiokafka_config(settings: Settings) -> dict[str, Any]:
-    context = None
-    if settings.security_protocol.endswith("SSL"):
-        try:
-            context = ssl.create_default_context(cafile=settings.ssl_ca_file)
-            if settings.ssl_cert_file:
-                # Without a password given, OpenSSL would prompt for that of an encrypted key.
-                context.load_cert_chain(settings.ssl_cert_file, settings.ssl_key_file, password="")
-        except OSError as error:
-            raise StreamAggError(
-                f"cannot load the TLS files for Kafka: {error}. ssl_ca_file, ssl_cert_file and "
-                "ssl_key_file must be PEM, and the key unencrypted"
-            ) from None
-    return {
-        "bootstrap_servers": [address.strip() for address in settings.broker.split(",")],
-        "client_id": CLIENT_ID,
-        "security_protocol": settings.security_protocol,
-        "ssl_context": context,
-        "sasl_mechanism": settings.sasl_mechanism,
-        "sasl_plain_username": settings.sasl_username,
-        "sasl_plain_password": settings.sasl_password,
+def consumer_config(settings: Settings) -> dict[str, Any]:
+    """For a consumer that sees committed transactions only, and commits nothing unasked."""
+    return librdkafka_config(settings) | {
+        "group.id": settings.prefix,
+        "enable.auto.commit": False,
+        "enable.auto.offset.store": False,
+        "isolation.level": "read_committed",
     }
+
+
+def request_timeout(settings: Settings) -> float:
+    """The seconds after which a broker that has not answered is taken to be hung."""
+    half_a_session = settings.session_timeout_seconds / 2
+    return min(max(half_a_session, _SHORTEST_REQUEST_TIMEOUT), _LONGEST_REQUEST_TIMEOUT)
 
 
 def _require_protocol(settings: Settings) -> None:
@@ -75,3 +73,21 @@ def _require_protocol(settings: Settings) -> None:
             raise StreamAggError(
                 f"{name} is set, but security_protocol is {protocol}; choose one with {needed}"
             )
+
+
+def _require_tls_files(settings: Settings) -> None:
+    """librdkafka would refuse bad files too, but under its own names for the settings."""
+    if not (settings.ssl_ca_file or settings.ssl_cert_file):
+        return
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    try:
+        if settings.ssl_ca_file:
+            context.load_verify_locations(settings.ssl_ca_file)
+        if settings.ssl_cert_file:
+            # Without a password given, OpenSSL would prompt for that of an encrypted key.
+            context.load_cert_chain(settings.ssl_cert_file, settings.ssl_key_file, password="")
+    except OSError as error:
+        raise StreamAggError(
+            f"cannot load the TLS files for Kafka: {error}. ssl_ca_file, ssl_cert_file and "
+            "ssl_key_file must be PEM, and the key unencrypted"
+        ) from None

@@ -7,11 +7,9 @@ from msgspec.structs import replace
 
 from stream_agg.engine.log import Packet, Run, clocks_of, shard_of
 from stream_agg.engine.shard import Key
+from stream_agg.events.rejection import Origin
 from stream_agg.events.valid import Event
 from stream_agg.kafka import shard_log
-
-PACKET_BYTES = 900_000
-"""A packet fits Kafka's default record limit, in case someone else created the topic."""
 
 _shard_of = lru_cache(maxsize=2**15)(shard_of)
 
@@ -37,27 +35,31 @@ class Packer:
         for domain, time in clocks_of(events, self._received).items():
             self._clocks[domain] = max(time, self._clocks.get(domain, time))
 
-    def records(self) -> list[Iterator[bytes]]:
-        """For each shard, its records in order.
+    def records(self, limit: int) -> list[Iterator[bytes | Origin]]:
+        """For each shard, its records in order, each of at most `limit` bytes.
 
-        A shard with no events gets the clocks all the same: they close its questions too.
+        An event that alone is larger than that comes as its `Origin`. A shard with no events gets
+        the clocks all the same: they close its questions too.
         """
         for packet in self._packets:
             packet.clocks = self._clocks
             packet.runs = {lead: run for lead, run in packet.runs.items() if run.origins}
-        return [_packed(packet) for packet in self._packets] if self._clocks else []
+        return [_packed(packet, limit) for packet in self._packets] if self._clocks else []
 
 
-def _packed(packet: Packet) -> Iterator[bytes]:
+def _packed(packet: Packet, limit: int) -> Iterator[bytes | Origin]:
     """The packet as one record or, halved as often as needed, as several."""
     record = shard_log.pack(packet)
-    if len(record) <= PACKET_BYTES:
+    if len(record) <= limit:
         yield record
         return
     events, clocks = packet.unfolded(), list(packet.clocks.items())
     halves: list[tuple[list[Event], dict[str, float]]]
     if len(events) > 1:
         halves = [(events[: len(events) // 2], {}), (events[len(events) // 2 :], packet.clocks)]
+    elif len(clocks) <= 1:
+        yield from map(packet.origin_of, events)
+        return
     else:
         halves = [
             (events, dict(clocks[: len(clocks) // 2])),
@@ -66,5 +68,5 @@ def _packed(packet: Packet) -> Iterator[bytes]:
     for part, part_clocks in halves:
         packer = Packer(replace(packet, clocks=part_clocks), shards=1)
         packer.add(part)
-        for records in packer.records():
+        for records in packer.records(limit):
             yield from records

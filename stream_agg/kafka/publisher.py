@@ -3,6 +3,7 @@
 import logging
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterable
 from math import inf
 from typing import Any
@@ -14,6 +15,7 @@ from stream_agg.events.limits import MAX_EVENT_BYTES
 from stream_agg.events.rejection import Rejection
 from stream_agg.kafka.clients import MAX_MESSAGE_BYTES, librdkafka_config
 from stream_agg.settings import Settings
+from stream_agg.waiting import Wait
 
 log = logging.getLogger(__name__)
 
@@ -44,11 +46,12 @@ class Publisher:
 
     def __init__(self, settings: Settings, *, patience: float = inf) -> None:
         self._dead_letters, self._patience = settings.topic("dead-letters"), patience
-        self._failures: list[RefusedByKafkaError] = []
+        self._failures: list[tuple[KafkaError, Message]] = []
         self._unconfirmed: list[tuple[str, bytes | None, bytes | None, dict[str, Any]]] = []
         self._unconfirmed_bytes = 0
         self.abandon = threading.Event()
-        self._config = librdkafka_config(settings) | {
+        self.delivering = Wait()
+        self._config: dict[str, Any] = librdkafka_config(settings) | {
             "enable.idempotence": True,
             "message.timeout.ms": 0,
             "message.max.bytes": MAX_MESSAGE_BYTES,
@@ -69,24 +72,16 @@ class Publisher:
 
     def flush(self) -> None:
         """Return once Kafka has acknowledged everything sent so far."""
-        started = progress_at = time.monotonic()
-        before = 0
-        while outstanding := self._wait():
-            now = time.monotonic()
-            if now - started > self._patience:
-                self._producer.purge()
-                raise RefusedByKafkaError(
-                    f"Kafka has not taken the records in {self._patience:g} s"
-                )
-            if outstanding != before:
-                before, progress_at = outstanding, now
-            elif now - progress_at > STUCK_SECONDS:
+        with self.delivering:
+            self._deliver()
+            while self._has_refused_batch():
+                self._config["batch.size"] //= 2
                 self._start_over()
-                progress_at = now
+                self._deliver()
         self._unconfirmed, self._unconfirmed_bytes = [], 0
         if self._failures:
-            failure, self._failures = self._failures[0], []
-            raise failure
+            (error, message), self._failures = self._failures[0], []
+            raise _refusal(message.topic(), error)
 
     def dead_letter(self, rejections: Iterable[Rejection]) -> None:
         """Send rejections. One that the topic cannot take whole is cut short, and says so."""
@@ -112,6 +107,36 @@ class Publisher:
                     headers["truncated"] = "true"
             self.send(self._dead_letters, key, value, headers=headers)
 
+    def _deliver(self) -> None:
+        started = progress_at = time.monotonic()
+        before = 0
+        while outstanding := self._wait():
+            now = time.monotonic()
+            if now - started > self._patience:
+                self._producer.purge()
+                raise RefusedByKafkaError(
+                    f"Kafka has not taken the records in {self._patience:g} s"
+                )
+            if outstanding != before:
+                before, progress_at = outstanding, now
+            elif now - progress_at > STUCK_SECONDS:
+                log.warning("Kafka has taken nothing for %g s; connecting afresh", STUCK_SECONDS)
+                self._start_over()
+                progress_at = now
+
+    def _has_refused_batch(self) -> bool:
+        """Whether records were refused as too large that may fit if fewer travel together.
+
+        A topic's `max.message.bytes` limits the producer's batches, not its single records.
+        """
+        refused = Counter(
+            (message.topic(), message.partition())
+            for error, message in self._failures
+            if error.code() == KafkaError.MSG_SIZE_TOO_LARGE
+            and len(message) + 1 < self._config["batch.size"]
+        )
+        return any(count > 1 for count in refused.values())
+
     def _produce(
         self, topic: str, key: bytes | None, value: bytes | None, options: dict[str, Any]
     ) -> None:
@@ -121,7 +146,6 @@ class Publisher:
             raise _refusal(topic, error.args[0]) from None
 
     def _start_over(self) -> None:
-        log.warning("Kafka has taken nothing for %g s; connecting afresh", STUCK_SECONDS)
         self._producer.purge()
         self._producer.flush(1)
         self._producer = Producer(self._config)
@@ -142,7 +166,7 @@ class Publisher:
 
     def _on_failure(self, error: KafkaError | None, message: Message) -> None:
         if error:
-            self._failures.append(_refusal(message.topic(), error))
+            self._failures.append((error, message))
 
 
 def _refusal(topic: str | None, error: KafkaError) -> RefusedByKafkaError:

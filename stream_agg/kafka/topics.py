@@ -8,6 +8,7 @@ from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import AdminClient
 from confluent_kafka.cimpl import NewTopic
 
+from stream_agg.engine.cursor import known_topic_id
 from stream_agg.errors import StreamAggError
 from stream_agg.kafka.clients import MAX_MESSAGE_BYTES, QUIET, librdkafka_config
 from stream_agg.settings import Settings
@@ -125,7 +126,7 @@ class _Cluster:
             return {}
         results = self._admin.describe_topics(TopicCollection(names), request_timeout=self._timeout)
         return {
-            name: str(result.result().topic_id)
+            name: known_topic_id(str(result.result().topic_id))
             for name, result in results.items()
             if not result.exception()
         }

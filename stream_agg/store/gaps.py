@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import msgspec
 
+from stream_agg.engine.cursor import Cursor
 from stream_agg.engine.format import FORMAT
 from stream_agg.store.connection import Client
 from stream_agg.store.keys import ShardKeys
-from stream_agg.store.shards import Cursor
 from stream_agg.store.transaction import Transaction
 
 

@@ -9,6 +9,7 @@ import msgspec
 from msgspec import Struct
 
 from stream_agg.engine.consensus import newest_time
+from stream_agg.engine.cursor import Cursor, known_topic_id
 from stream_agg.engine.format import FORMAT, require_known
 from stream_agg.engine.log import FittedModel
 from stream_agg.engine.question import QuestionState
@@ -29,25 +30,6 @@ decode_fits = msgspec.msgpack.Decoder(list[FittedModel]).decode
 _FEED_LENGTH = 32
 _LOAD_AT_ONCE = 1000
 _EXPIRE_AT_ONCE = 2000
-
-
-class Cursor(Struct, array_like=True):
-    """How far a shard has read, apart from its offset."""
-
-    marks: dict[str, tuple[int, int]] = {}
-    """For each input partition, the last position applied and the newest record timestamp."""
-    received: float = 0.0
-    base: int = 0
-    """Added to offsets to make versions, which so keep growing when the log is replaced."""
-    log_id: str = ""
-    """The id of the topic that the offset belongs to, where the broker gives one."""
-
-    @classmethod
-    def stored(cls, packed: bytes | None) -> "Cursor":
-        return msgspec.msgpack.decode(packed, type=cls) if packed else cls()
-
-    def is_for_another(self, log_id: str) -> bool:
-        return bool(self.log_id and log_id) and self.log_id != log_id
 
 
 class Outbox(Struct, array_like=True):
@@ -80,12 +62,9 @@ class ShardStore:
         self._log_id = log_id
 
     def claim(self, number: int) -> Claim:
-        """Take over a shard, and load all of it but the books that are no longer open."""
-        client, keys, token = (
-            self._client,
-            ShardKeys(self._settings.prefix, number),
-            uuid.uuid4().hex,
-        )
+        """Take over a shard, and load all of it but the questions that are no longer open."""
+        client, keys = self._client, ShardKeys(self._settings.prefix, number)
+        token = uuid.uuid4().hex
         require_known(int(client.hget(keys.meta, "format") or FORMAT), "the state in Redis")
         client.hset(keys.meta, mapping={"owner": token, "format": FORMAT})
         offset, cursor, outbox = client.hmget(keys.meta, ["offset", "cursor", "outbox"])
@@ -105,7 +84,7 @@ class ShardStore:
                 f"{self._settings.topic('shards')}; to go on from it, run "
                 "`stream-agg state skip-gap`"
             )
-        claim.cursor.log_id = self._log_id
+        claim.cursor.log_id = self._log_id or known_topic_id(claim.cursor.log_id)
         claim.shard.received = claim.cursor.received
         for domain, summary in client.hgetall(keys.summaries).items():
             self._load_domain(claim, domain.decode(), decode_summary(summary))
@@ -122,7 +101,7 @@ class ShardStore:
         ]
 
     def fetch(self, wanted: Mapping[Claim, Collection[Key]]) -> None:
-        """Load those of the wanted books that exist, and note which others have expired."""
+        """Load those of the wanted questions that exist, and note which others have expired."""
         pipeline = self._client.pipeline(transaction=False)
         readers = []
         for claim in wanted:
@@ -190,11 +169,9 @@ class ShardStore:
         transaction.set_fields(keys.summaries, summaries)
         for domain, kind in changes.fits:
             transaction.set_fields(keys.fits(domain), {kind: encode(shard.fits[domain, kind])})
-        for track_records in changes.track_record_tables:
-            transaction.set_fields(
-                keys.track_records(*track_records),
-                shard.track_record_tables[track_records].take_changes(),
-            )
+        for table in changes.track_record_tables:
+            rows = shard.track_record_tables[table].take_changes()
+            transaction.set_fields(keys.track_records(*table), rows)
         _drop_states(transaction, keys, claim.expired)
         _write_states(transaction, keys, changes.states)
         self._write_windows(transaction, keys, changes)

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 from stream_agg.engine.consensus import consensus_event
 from stream_agg.engine.log import Entry, Packet
@@ -11,13 +11,14 @@ from stream_agg.engine.shard import Changes, Key
 from stream_agg.events.output import encode
 from stream_agg.kafka import shard_log
 from stream_agg.kafka.publisher import Publisher
+from stream_agg.kafka.shard_reader import ShardBatch
 from stream_agg.settings import Settings
 from stream_agg.store.connection import UNAVAILABLE
-from stream_agg.store.shards import Claim, Cursor, Outbox, ShardStore
+from stream_agg.store.shards import Claim, Outbox, ShardStore
 from stream_agg.store.view import View
+from stream_agg.waiting import Wait
 from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.priority import Priority
-from stream_agg.worker.records import Record
 
 log = logging.getLogger(__name__)
 
@@ -45,26 +46,35 @@ class Aggregate:
         self._claims: dict[int, Claim] = {}
         self._retry_at = self._check_at = 0.0
         self._has_redis = True
+        self.redis = Wait()
+        """Runs during each call to Redis, and on from one that failed until one succeeds."""
+        self.claiming = Wait()
+        """Runs while a shard is assigned but not held."""
+        self.claiming.begin(certain=True)
 
-    def process(
-        self, assigned: Collection[int], batch: Mapping[int, Sequence[Record]]
-    ) -> dict[int, int]:
-        """Do one round, and return the next offset of each shard that is held."""
+    def process(self, assigned: Collection[int], batch: ShardBatch) -> dict[int, int]:
+        """Process a batch, and return the next offset of each shard that is held."""
         self._claims = {
             number: claim for number, claim in self._claims.items() if number in assigned
         }
         try:
             self._claim(assigned)
             self._commit_in_order(self._unread(batch))
-            self._check_claims()
+            self._check_redis(is_spare=not assigned)
             for claim in self._claims.values():
                 if claim.outbox.rejections:  # Unlike a consensus, a repeat of these is a nuisance.
-                    self._store.empty_outbox(claim)
+                    with self.redis:
+                        self._store.empty_outbox(claim)
         except UNAVAILABLE as error:
             if self._has_redis:
                 log.warning("Redis is unavailable; events wait in Kafka: %s", error)
             self._has_redis = False
+            self.redis.begin(certain=True)
             self._let_go(list(self._claims.values()))
+        if len(self._claims) == len(assigned):
+            self.claiming.end()
+        else:
+            self.claiming.begin()
         self._metrics.shards.set(len(self._claims))
         return {number: claim.offset for number, claim in self._claims.items()}
 
@@ -80,20 +90,21 @@ class Aggregate:
         packets = [
             entry for entries in work.values() for _, entry in entries if type(entry) is Packet
         ]
-        self._store.fetch(
-            {claim: _missing_states(claim, entries) for claim, entries in work.items()}
-        )
+        missing = {claim: _missing_states(claim, entries) for claim, entries in work.items()}
+        with self.redis:
+            self._store.fetch(missing)
         with self._priority.taken():
             advance({claim.shard: entries for claim, entries in work.items()})
             changes = {claim: claim.shard.take_changes() for claim in work}
             for claim, changed in changes.items():
                 claim.outbox = _outbox(changed)
 
-        stored = dict(zip(changes, self._store.commit(changes), strict=True))
+        with self.redis:
+            stored = dict(zip(changes, self._store.commit(changes), strict=True))
         self._let_go([claim for claim in changes if not stored[claim]], "another owner has it")
 
         self._publish([claim.outbox for claim in changes if stored[claim]])
-        self._metrics.count_round([changes[claim] for claim in changes if stored[claim]], packets)
+        self._metrics.count_batch([changes[claim] for claim in changes if stored[claim]], packets)
         if time.monotonic() - started > self._settings.session_timeout_seconds / 2:
             self._republish([key for changed in changes.values() for key in changed.consensus])
 
@@ -106,12 +117,13 @@ class Aggregate:
         self.publisher.flush()
 
     def _republish(self, questions: list[Key]) -> None:
-        """After a stall, a new owner may have published first. Compaction must keep its word."""
-        states = (self._view.state(*key) for key in questions)
+        """After a stall, a new owner may have published first. Compaction must keep its value."""
+        with self.redis:
+            states = [self._view.state(*key) for key in questions]
         events = [consensus_event(state) for state in states if state and state.estimate]
         self._publish([Outbox([event.key() for event in events], list(map(encode, events)))])
 
-    def _unread(self, batch: Mapping[int, Sequence[Record]]) -> Work:
+    def _unread(self, batch: ShardBatch) -> Work:
         """The entries that follow on from each held shard's offset. The log has no gaps."""
         work: Work = {}
         for number, records in batch.items():
@@ -119,31 +131,37 @@ class Aggregate:
                 for record in records:
                     if record.offset == claim.offset:
                         entry = shard_log.unpack(record.value, number, record.offset)
-                        if isinstance(entry, Packet):
-                            _drop_redelivered(entry, claim.cursor)
                         claim.offset += 1
-                        work.setdefault(claim, []).append((claim.cursor.base + claim.offset, entry))
+                        version = claim.cursor.base + claim.offset
+                        work.setdefault(claim, []).append((version, claim.cursor.admit(entry)))
         return work
 
     def _claim(self, assigned: Collection[int]) -> None:
         wanted = [number for number in assigned if number not in self._claims]
         if not wanted or time.monotonic() < self._retry_at:
             return
-        self._view.models.check_layout(len(self._view.keys))
-        claims = [self._store.claim(number) for number in wanted]
+        with self.redis:
+            self._view.models.check_layout(len(self._view.keys))
+            claims = [self._store.claim(number) for number in wanted]
         self._publish([claim.outbox for claim in claims])
         self._claims |= {claim.number: claim for claim in claims}
         self._has_redis = True
         log.info("claimed shards", extra={"offsets": {each.number: each.offset for each in claims}})
 
-    def _check_claims(self) -> None:
-        """Notice a Redis that was wiped or rolled back, even while no events come."""
-        if self._claims and time.monotonic() >= self._check_at:
-            self._check_at = time.monotonic() + _CHECK_SECONDS
-            claims = list(self._claims.values())
-            held = self._store.still_held(claims)
+    def _check_redis(self, *, is_spare: bool) -> None:
+        """Notice a Redis that is away, wiped or rolled back, even while no events come."""
+        if time.monotonic() < self._check_at:
+            return
+        self._check_at = time.monotonic() + _CHECK_SECONDS
+        if claims := list(self._claims.values()):
+            with self.redis:
+                held = self._store.still_held(claims)
             lost = [claim for claim, is_held in zip(claims, held, strict=True) if not is_held]
             self._let_go(lost, "Redis no longer shows this worker's state")
+        elif is_spare:  # It has no shard, but answers the HTTP API from Redis.
+            with self.redis:
+                self._view.models.check_layout(len(self._view.keys))
+            self._has_redis = True
 
     def _let_go(self, claims: list[Claim], why: str = "") -> None:
         for claim in claims:
@@ -160,22 +178,6 @@ def _missing_states(claim: Claim, entries: list[tuple[int, Entry]]) -> set[Key]:
     packets = (entry for _, entry in entries if isinstance(entry, Packet))
     named = {(event.domain, event.question) for packet in packets for event in packet.events}
     return {key for key in named if key not in claim.shard.states}
-
-
-def _drop_redelivered(packet: Packet, cursor: Cursor) -> None:
-    """Remove the events that intake has already delivered once, before a crash or a rebalance.
-
-    An old position with a timestamp newer than any seen is no repeat: the input log was replaced.
-    """
-    if not packet.events:
-        return
-    source = f"{packet.topic} {packet.topic_id} {packet.partition}"
-    position, stamp = cursor.marks.get(source, (-1, -1))
-    if packet.events[0].position <= position and packet.events[0].body.stamp <= stamp:
-        news = [event for event in packet.unfolded() if event.position > position]
-        packet.events, packet.runs = news, {}
-    if packet.events:
-        cursor.marks[source] = (packet.last_position(), max(stamp, packet.newest_stamp()))
 
 
 def _outbox(changes: Changes) -> Outbox:

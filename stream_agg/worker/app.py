@@ -1,22 +1,23 @@
-"""The worker: two Faust agents, the refit scheduler and the HTTP server."""
+"""The worker: two Faust agents, their Kafka clients, the refit scheduler and the HTTP server."""
 
 import asyncio
 import logging
 import signal
-from collections.abc import AsyncIterable, Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Collection
+from concurrent.futures import Future
 
 from stream_agg.errors import StreamAggError
-from stream_agg.kafka.clients import aiokafka_config
-from stream_agg.kafka.topics import INPUTS, ensure_topics
+from stream_agg.kafka.group import Membership
+from stream_agg.kafka.lag import LagWatcher
+from stream_agg.kafka.topics import ensure_topics
 from stream_agg.settings import TOPICS, Settings
 from stream_agg.store.connection import UNAVAILABLE, address, connect
 from stream_agg.store.view import View
 from stream_agg.web.server import serving
+from stream_agg.worker.agents import App
 from stream_agg.worker.aggregate import Aggregate
-from stream_agg.worker.batching import Batch, BatchApp
-from stream_agg.worker.feed import Fetched
+from stream_agg.worker.feeding import AggregateFeeder, Feeder, IntakeFeeder
 from stream_agg.worker.health import Health
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.metrics import Metrics
@@ -26,15 +27,15 @@ from stream_agg.worker.scheduler import Scheduler
 log = logging.getLogger(__name__)
 
 DRAIN_SECONDS = 20
-"""How long a stopping worker waits for Kafka. What is not acknowledged by then is read again."""
-_THREADS = ("intake", "aggregate", "scheduler")
+"""How long a stopping worker waits for its batches. What is not done by then is read again."""
+LEAVE_SECONDS = 5
+"""How long it then waits for Kafka to take its offsets and let it leave the group."""
 
 
 class Worker:
     def __init__(self, settings: Settings) -> None:
         """Reach Redis and Kafka, or raise one clear error."""
         self._settings = settings
-        aiokafka_config(settings)
         client = connect(settings)
         topics = ensure_topics(settings, TOPICS, as_member=True)
         self._view = View(client, settings, topics["shards"].partitions)
@@ -42,80 +43,90 @@ class Worker:
             self._view.models.check_layout(topics["shards"].partitions)
         except UNAVAILABLE as error:
             raise StreamAggError(f"cannot use Redis at {address(settings)}: {error}") from None
-        self._metrics = Metrics()
-        self._health = Health(settings.stall_seconds, self._metrics)
-        priority = Priority()
+        self._metrics, priority = Metrics(), Priority()
+        self._membership = Membership(settings)
+        self._lag_watcher = LagWatcher(settings, self._membership)
+        self._metrics.show_lag(self._lag_watcher.lag)
         self._intake = Intake(settings, topics, self._metrics, priority)
         self._aggregate = Aggregate(
             settings, self._view, self._metrics, priority, log_id=topics["shards"].id
         )
         self._scheduler = Scheduler(settings, self._view, self._metrics)
-        # A thread each: malloc keeps every thread's peak, so sharing them would add the peaks up.
-        self._threads = {name: ThreadPoolExecutor(1, name) for name in _THREADS}
 
     async def run(self) -> None:
-        """Work until SIGTERM or SIGINT, then finish the round in hand and leave the group."""
+        """Work until SIGTERM or SIGINT, or until any part fails, and then raise its error."""
         loop, stopping = asyncio.get_running_loop(), asyncio.Event()
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stopping.set)
-        app = self._faust_app()
-        async with serving(
-            self._settings,
-            self._view,
-            self._metrics.registry,
-            liveness=self._health.why_unhealthy,
-            readiness=self._health.why_not_ready,
-        ):
-            scheduler = loop.run_in_executor(self._threads["scheduler"], self._scheduler.run)
-            scheduler.add_done_callback(lambda _: stopping.set())
-            try:
-                await app.start()
-                log.info("started", extra={"method": self._settings.method})
-                rounds = asyncio.create_task(app.consumer.run_rounds(stopping, self._health))
-                rounds.add_done_callback(lambda _: stopping.set())
-                await stopping.wait()
-                try:
-                    await asyncio.wait_for(rounds, DRAIN_SECONDS)
-                except TimeoutError:
-                    log.warning("stopping without Kafka; the last records will be read again")
-            finally:
-                self._scheduler.stop()
-                self._intake.publisher.abandon.set()
-                self._aggregate.publisher.abandon.set()
-                with suppress(TimeoutError):
-                    await asyncio.wait_for(app.stop(), 5)
-                await scheduler
+        app = App(self._settings.prefix, loop=loop)
+        feeders = [
+            IntakeFeeder(self._settings, app, self._intake, self._metrics),
+            AggregateFeeder(self._settings, app, self._aggregate),
+        ]
+        health = self._health(feeders)
+        self._metrics.ready.set_function(lambda: not health.why_not_ready())
+        probes = {"liveness": health.why_unhealthy, "readiness": health.why_not_ready}
+        async with serving(self._settings, self._view, self._metrics.registry, **probes), app:
+            log.info("started", extra={"method": self._settings.method})
+            await self._work(feeders, stopping)
         log.info("stopped")
 
-    def _faust_app(self) -> BatchApp:
-        app, topic = BatchApp(self._settings), self._settings.topic
+    async def _work(self, feeders: Collection[Feeder], stopping: asyncio.Event) -> None:
+        """To stop, finish the batches in hand, then commit their offsets and leave the group."""
+        threads = [
+            _in_background(part.run, type(part).__name__)
+            for part in (self._membership, self._lag_watcher, self._scheduler)
+        ]
+        feeding = [
+            asyncio.create_task(feeder.run(self._membership, self._lag_watcher.ends, stopping))
+            for feeder in feeders
+        ]
+        for part in (*feeding, *threads):
+            part.add_done_callback(lambda _: stopping.set())
+        await stopping.wait()
 
-        @app.agent(app.batches(*map(topic, INPUTS)))
-        async def intake(batches: AsyncIterable[Batch]) -> None:
-            async for batch in batches:
-                await self._process(
-                    "intake", batch, lambda fetched: self._intake.process(fetched.inputs)
-                )
+        self._scheduler.stop()
+        _, unfinished = await asyncio.wait(feeding, timeout=DRAIN_SECONDS)
+        if unfinished:
+            log.warning("stopping with a batch unfinished; its records will be read again")
+        for task in unfinished:
+            task.cancel()
+        self._intake.publisher.abandon.set()
+        self._aggregate.publisher.abandon.set()
+        self._membership.stop()
+        self._lag_watcher.stop()
+        await asyncio.wait(threads, timeout=LEAVE_SECONDS)
+        ended = [part for part in (*threads, *feeding) if part.done() and not part.cancelled()]
+        if errors := [error for part in ended if (error := part.exception())]:
+            raise errors[0]
 
-        @app.agent(app.batches(topic("shards")))
-        async def aggregate(batches: AsyncIterable[Batch]) -> None:
-            async for batch in batches:
-                await self._process(
-                    "aggregate",
-                    batch,
-                    lambda fetched: self._aggregate.process(
-                        fetched.assigned_shards, fetched.shards
-                    ),
-                )
+    def _health(self, feeders: Collection[Feeder]) -> Health:
+        return Health(
+            self._settings.stall_seconds,
+            kafka=[
+                self._lag_watcher.asking,
+                self._membership.committing,
+                self._intake.publisher.delivering,
+                self._aggregate.publisher.delivering,
+                *(feeder.starving for feeder in feeders),
+            ],
+            partitions=self._membership.joining,
+            redis=self._aggregate.redis,
+            shards=self._aggregate.claiming,
+            batches=[feeder.working for feeder in feeders],
+        )
 
-        return app
 
-    async def _process(
-        self, agent: str, batch: Batch, work: Callable[[Fetched], Mapping[int, int] | None]
-    ) -> None:
-        """Work in a thread, so that probes are answered. A failure stops the whole worker."""
+def _in_background(run: Callable[[], None], name: str) -> asyncio.Future[None]:
+    """Run in a daemon thread. Unlike an executor's, it cannot keep the process from exiting."""
+    ended: Future[None] = Future()
+
+    def run_and_report() -> None:
         try:
-            done = self._threads[agent].submit(work, batch.fetched)
-            batch.acknowledge(await asyncio.wrap_future(done))
+            run()
+            ended.set_result(None)
         except Exception as error:
-            batch.fail(error)
+            ended.set_exception(error)
+
+    threading.Thread(target=run_and_report, name=name, daemon=True).start()
+    return asyncio.wrap_future(ended)

@@ -1,44 +1,39 @@
-"""Whether the worker is making progress. A process that merely lives is not healthy."""
+"""What the probes answer. A process that merely lives is not healthy."""
 
-import time
-from collections.abc import Collection
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-from aiokafka import TopicPartition
-
-from stream_agg.worker.feed import Fetched
-from stream_agg.worker.metrics import Metrics
+from stream_agg.waiting import Wait
 
 
+@dataclass(frozen=True)
 class Health:
-    def __init__(self, stall_seconds: float, metrics: Metrics) -> None:
-        self._stall_seconds, self._metrics = stall_seconds, metrics
-        self._progress_at = time.monotonic()
-        self._waiting_for: str | None = "its partitions"
-        self._lag: dict[TopicPartition, int] = {}
-        metrics.ready.set_function(lambda: not self.why_not_ready())
+    """Reads the waits of the worker's parts, so it can answer while those parts are stuck."""
 
-    def wait_for(self, what: str) -> None:
-        self._waiting_for = what
-
-    def note_round(self, fetched: Fetched, held: Collection[int], *, is_committing: bool) -> None:
-        """A round is progress if it took records or there were none, and offsets get committed.
-
-        Waiting for Redis counts as progress: restarting the worker would not bring Redis back.
-        """
-        self._waiting_for = "Redis" if len(held) < len(fetched.assigned_shards) else None
-        took_records = bool(fetched.inputs) or any(fetched.shards.values())
-        is_idle = not any(fetched.lag.values())
-        if is_committing and (took_records or is_idle or self._waiting_for):
-            self._progress_at = time.monotonic()
-        for partition in self._lag.keys() - fetched.lag.keys():
-            self._metrics.lag.remove(*partition)
-        for partition, lag in fetched.lag.items() - self._lag.items():
-            self._metrics.lag.labels(*partition).set(lag)
-        self._lag = fetched.lag
+    stall_seconds: float
+    kafka: Sequence[Wait]
+    partitions: Wait
+    redis: Wait
+    shards: Wait
+    batches: Sequence[Wait]
+    """For each agent, the time that its present batch has taken."""
 
     def why_unhealthy(self) -> str | None:
-        stalled = time.monotonic() - self._progress_at
-        return f"no progress for {stalled:.0f} s" if stalled > self._stall_seconds else None
+        """Waiting for Redis is no stall: restarting the worker would not bring Redis back."""
+        waits = [*self.kafka, self.partitions]
+        if not self.redis.is_overdue:
+            waits += self.batches
+        stalled = max(wait.seconds for wait in waits)
+        return f"no progress for {stalled:.0f} s" if stalled > self.stall_seconds else None
 
     def why_not_ready(self) -> str | None:
-        return f"waiting for {self._waiting_for}" if self._waiting_for else self.why_unhealthy()
+        """Causes come before their effects: without Kafka there are no partitions either."""
+        for what, waits in (
+            ("Kafka", self.kafka),
+            ("its partitions", [self.partitions]),
+            ("Redis", [self.redis]),
+            ("its shards", [self.shards]),
+        ):
+            if any(wait.is_overdue for wait in waits):
+                return f"waiting for {what}"
+        return self.why_unhealthy()

@@ -5,20 +5,22 @@ order. After intake, every question has one owner and one ordered log.
 """
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import zip_longest
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from aiokafka import TopicPartition
+from confluent_kafka import Message
 
 from stream_agg.engine.log import Packet
 from stream_agg.events.reader import Reader
+from stream_agg.events.rejection import Rejection
+from stream_agg.kafka.fetching import Records
 from stream_agg.kafka.packing import Packer
 from stream_agg.kafka.publisher import Publisher
+from stream_agg.kafka.shard_writer import ShardWriter
 from stream_agg.kafka.topics import Topic
 from stream_agg.settings import Settings
 from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.priority import Priority
-from stream_agg.worker.records import Record
 
 _RECORDS_AT_ONCE = 128
 """Events are packed while they are still in the processor's cache."""
@@ -28,36 +30,33 @@ class Intake:
     def __init__(
         self, settings: Settings, topics: Mapping[str, Topic], metrics: Metrics, priority: Priority
     ) -> None:
-        self._shard_topic = topics["shards"]
+        self._shards = topics["shards"].partitions
         self._topic_ids = {topic.name: topic.id for topic in topics.values()}
         self._metrics, self._priority = metrics, priority
         self.publisher = Publisher(settings)
+        self._writer = ShardWriter(self.publisher, topics["shards"].name)
 
-    def process(self, batch: Mapping[TopicPartition, Sequence[Record]]) -> None:
+    def process(self, batch: Records) -> None:
         """Return once every record's events are in the shard topic or the dead-letter topic."""
-        now = time.time()
+        now, packers = time.time(), []
+        rejections: list[Rejection] = []
         for (topic, partition), records in batch.items():
             reader = Reader(topic, partition, now)
             blank = Packet(topic, self._topic_ids[topic], partition, now, [], {})
-            packer = Packer(blank, self._shard_topic.partitions)
-            for start in range(0, len(records), _RECORDS_AT_ONCE):
-                self._priority.give_way()
-                for record in records[start : start + _RECORDS_AT_ONCE]:
-                    reader.read(record.value, record.key, record.offset, record.timestamp)
-                packer.add(reader.events)
-                reader.events.clear()
-            self._forward(packer.records())
-            self.publisher.dead_letter(reader.rejections)
-            self._metrics.records.inc(len(records))
-            self._metrics.count_rejections(reader.rejections)
+            packers.append(self._pack(records, reader, Packer(blank, self._shards)))
+            rejections += reader.rejections
+        rejections += self._writer.write_events(packers)
+        self.publisher.dead_letter(rejections)
         self.publisher.flush()
+        self._metrics.records.inc(sum(map(len, batch.values())))
+        self._metrics.count_rejections(rejections)
 
-    def _forward(self, by_shard: Sequence[Iterator[bytes]]) -> None:
-        for wave, records in enumerate(zip_longest(*by_shard)):
-            if wave:
-                # A shard drops what lies behind the last position it applied, so the next part of
-                # a packet must not arrive if this one is refused.
-                self.publisher.flush()
-            for shard, record in enumerate(records):
-                if record:
-                    self.publisher.send(self._shard_topic.name, None, record, partition=shard)
+    def _pack(self, records: Sequence[Message], reader: Reader, packer: Packer) -> Packer:
+        record: Any  # Its offset is declared optional, though every fetched record has one.
+        for start in range(0, len(records), _RECORDS_AT_ONCE):
+            self._priority.give_way()
+            for record in records[start : start + _RECORDS_AT_ONCE]:
+                reader.read(record.value(), record.key(), record.offset(), record.timestamp()[1])
+            packer.add(reader.events)
+            reader.events.clear()
+        return packer

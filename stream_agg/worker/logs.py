@@ -8,10 +8,9 @@ import msgspec
 from stream_agg.settings import Settings
 
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime"}
-_REPEAT_SECONDS = 5
 _LIBRARIES = (
-    *("aiohttp", "aiokafka", "asyncio", "faust", "librdkafka", "mode", "redis"),
-    "stream_agg.worker.batching",  # Faust's services log under the module of their subclass.
+    *("aiohttp", "asyncio", "faust", "librdkafka", "mode", "redis"),
+    "stream_agg.worker.agents",  # Faust's services log under the module of their subclass.
 )
 
 
@@ -32,27 +31,9 @@ class _Formatter(logging.Formatter):
         return " ".join([time, level, message, *(f"{k}={v!r}" for k, v in fields.items())])
 
 
-class _Repeats(logging.Filter):
-    """During an outage, aiokafka logs each of its many retries. One in a while is enough."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._logged_at: dict[tuple[str, int], float] = {}
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        if not record.name.startswith("aiokafka"):
-            return True
-        source = (record.pathname, record.lineno)
-        if record.created - self._logged_at.get(source, 0) < _REPEAT_SECONDS:
-            return False
-        self._logged_at[source] = record.created
-        return True
-
-
 def configure_logging(settings: Settings) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(as_json=settings.log_format == "json"))
-    handler.addFilter(_Repeats())
     level = logging.getLevelNamesMapping()[settings.log_level.upper()]
     logging.basicConfig(handlers=[handler], level=level, force=True)
     logging.captureWarnings(True)

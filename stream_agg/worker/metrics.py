@@ -1,7 +1,7 @@
 """Every Prometheus metric. No label holds a question or a forecaster."""
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from prometheus_client import (
@@ -12,11 +12,14 @@ from prometheus_client import (
     ProcessCollector,
     disable_created_metrics,
 )
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
 
 from stream_agg.engine.log import Packet
 from stream_agg.engine.shard import Changes
 from stream_agg.events.output import MetricsEvent
 from stream_agg.events.rejection import REASONS, Rejection
+from stream_agg.kafka.offsets import Partition
 
 M = TypeVar("M", Counter, Gauge, Histogram)
 
@@ -25,6 +28,21 @@ REFIT_RESULTS = ("fitted", "too_little_evidence", "failed", "timed_out")
 _LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600)
 _REFIT_BUCKETS = (0.01, 0.05, 0.25, 1, 5, 30, 120)
 _ACCURACY = ["domain", "kind", "method"]
+
+
+class _Lag(Collector):
+    """Reads the lag at each scrape, so the series follow the worker's partitions."""
+
+    def __init__(self, lag: Callable[[], Mapping[Partition, int]]) -> None:
+        self._lag = lag
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        family = GaugeMetricFamily(
+            "stream_agg_lag_records", "Records not yet processed.", labels=["topic", "partition"]
+        )
+        for (topic, number), lag in self._lag().items():
+            family.add_metric([topic, str(number)], lag)
+        yield family
 
 
 class Metrics:
@@ -37,6 +55,9 @@ class Metrics:
             return kind(f"stream_agg_{name}", text, labels, registry=self.registry, **options)
 
         self.records = make(Counter, "records_total", "Input records read.")
+        self.input_lost = make(
+            Counter, "input_lost_total", "Input records that retention removed unread."
+        )
         self.events = make(Counter, "events_total", "Events that reached their question.")
         self.rejected = make(Counter, "rejected_total", "Events dead-lettered.", "reason")
         self.late = make(
@@ -49,7 +70,6 @@ class Metrics:
             "From intake reading a batch to the delivery of its consensus events.",
             buckets=_LATENCY_BUCKETS,
         )
-        self.lag = make(Gauge, "lag_records", "Records not yet processed.", "topic", "partition")
         self.shards = make(Gauge, "shards_owned", "Shards that this worker holds.")
         self.fenced = make(Counter, "fenced_total", "Times that a shard was lost and reloaded.")
         self.ready = make(Gauge, "ready", "1 while /readyz answers 200.")
@@ -80,11 +100,14 @@ class Metrics:
         for result in REFIT_RESULTS:
             self.refits.labels(result)
 
+    def show_lag(self, lag: Callable[[], Mapping[Partition, int]]) -> None:
+        self.registry.register(_Lag(lag))
+
     def count_rejections(self, rejections: Iterable[Rejection]) -> None:
         for rejection in rejections:
             self.rejected.labels(rejection.reason).inc()
 
-    def count_round(self, stored: Sequence[Changes], packets: Sequence[Packet]) -> None:
+    def count_batch(self, stored: Sequence[Changes], packets: Sequence[Packet]) -> None:
         for changes in stored:
             self.events.inc(changes.events)
             self.late.inc(changes.late)

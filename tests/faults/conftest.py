@@ -6,7 +6,7 @@ import pytest
 @pytest.fixture
 def rig(apache_kafka, make_rig):
     """With `mean`, results do not depend on when refits happen."""
-    return make_rig(method="mean", session_timeout_seconds=4, shards=4, partitions=3)
+    return make_rig(method="mean", shards=4, partitions=3)
 
 
 @pytest.fixture

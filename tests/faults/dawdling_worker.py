@@ -1,40 +1,42 @@
-"""A worker that holds one batch back from its agent until a rebalance has come and gone.
+"""A worker in which one agent holds a batch until a rebalance has come and gone.
 
-Run as: dawdling_worker.py TOPIC worker [FLAGS], where TOPIC ends the name of the batch's topic.
+Run as: dawdling_worker.py AGENT worker [FLAGS], where AGENT is intake or aggregate.
 """
 
-import asyncio
 import itertools
 import sys
+import time
 
 from stream_agg.cli.main import main
-from stream_agg.worker.batching import BatchConsumer
+from stream_agg.kafka.group import Membership
+from stream_agg.worker.aggregate import Aggregate
+from stream_agg.worker.intake import Intake
 
 HOLDING = "holding a batch back"
 
 
-def program(topic):
-    return [sys.executable, __file__, topic]
+def program(agent):
+    return [sys.executable, __file__, agent]
 
 
-def _dawdle(topic):
-    real_init, calls = BatchConsumer.__init__, itertools.count(1)
+def _dawdle(agent):
+    owner = {"intake": Intake, "aggregate": Aggregate}[agent]
+    process, run, calls, memberships = owner.process, Membership.run, itertools.count(1), []
 
-    def init(consumer, *arguments, **options):
-        real_init(consumer, *arguments, **options)
-        deliver = consumer.callback
+    def run_in_view(membership):
+        memberships.append(membership)
+        run(membership)
 
-        async def deliver_late(message):
-            if message.topic.endswith(topic) and next(calls) == 10:
-                print(HOLDING, flush=True)
-                feed = consumer._thread.feed
-                while consumer._thread.feed in (feed, None):
-                    await asyncio.sleep(0.05)
-            await deliver(message)
+    def process_late(*arguments):
+        if arguments[-1] and next(calls) == 10:
+            [membership] = memberships
+            old = membership.assignment
+            print(HOLDING, flush=True)
+            while membership.assignment in (old, None):
+                time.sleep(0.05)
+        return process(*arguments)
 
-        consumer.callback = deliver_late
-
-    BatchConsumer.__init__ = init
+    Membership.run, owner.process = run_in_view, process_late
 
 
 if __name__ == "__main__":

@@ -9,7 +9,8 @@ from stream_agg.engine.shard import Shard
 from stream_agg.events.output import encode
 from stream_agg.events.reader import Reader
 from stream_agg.kafka import shard_log
-from stream_agg.kafka.packing import PACKET_BYTES, Packer
+from stream_agg.kafka.packing import Packer
+from stream_agg.kafka.shard_writer import PACKET_BYTES
 from stream_agg.settings import Settings
 from tests.engine.test_order import histories
 from tests.services.rig import as_bytes
@@ -26,10 +27,10 @@ def read(events):
     return reader.events
 
 
-def records(events, shards=1):
+def records(events, shards=1, limit=PACKET_BYTES):
     packer = Packer(Packet("input", "", 0, NOW, [], {}), shards)
     packer.add(events)
-    return list(map(list, packer.records()))
+    return list(map(list, packer.records(limit)))
 
 
 def packed(events):

@@ -12,7 +12,6 @@ from confluent_kafka.admin import (
 
 from stream_agg.demo.services import HOST
 from stream_agg.errors import StreamAggError
-from stream_agg.kafka.clients import aiokafka_config
 from stream_agg.kafka.topics import ensure_topics
 from stream_agg.settings import TOPICS, load_settings
 from tests.security.operating import assert_refits, refusal_to_start, run
@@ -123,5 +122,5 @@ def test_each_mistake_is_named(ways_in, files):
     ]:
         settings = load_settings(ways_in[way] | mistake, {})
         with pytest.raises(StreamAggError, match=advice) as refusal:
-            aiokafka_config(settings) and ensure_topics(settings, TOPICS)
+            ensure_topics(settings, TOPICS)
         assert SECRET not in str(refusal.value)

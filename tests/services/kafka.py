@@ -64,7 +64,6 @@ class ApacheKafka:
             "log.dirs": self._folder / "logs",
             "auto.create.topics.enable": "false",
             "group.initial.rebalance.delay.ms": 0,
-            "group.min.session.timeout.ms": 1000,
             "offsets.topic.num.partitions": 1,
             "offsets.topic.replication.factor": 1,
             "transaction.state.log.num.partitions": 1,

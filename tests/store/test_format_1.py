@@ -8,7 +8,6 @@ import base64
 import gzip
 import json
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
@@ -16,6 +15,7 @@ from stream_agg.engine.consensus import consensus_event
 from stream_agg.engine.fitting import aggregator_of
 from stream_agg.events.kinds import KINDS
 from stream_agg.events.output import encode
+from stream_agg.kafka.shard_reader import ShardRecord
 from stream_agg.store.backup import restore
 from stream_agg.store.connection import connect
 from stream_agg.store.view import View
@@ -73,7 +73,7 @@ def test_the_shard_log_applies(view, recorded, start):
     if start == "an empty Redis":
         view.client.flushall()
     batch = {
-        shard: [SimpleNamespace(offset=at, value=base64.b64decode(v)) for at, v in enumerate(log)]
+        shard: [ShardRecord(offset=at, value=base64.b64decode(v)) for at, v in enumerate(log)]
         for shard, log in enumerate(recorded["shards"])
     }
     offsets = Aggregate(view.settings, view, Metrics(), Priority(), log_id="").process(

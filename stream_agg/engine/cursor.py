@@ -1,0 +1,82 @@
+"""What a shard remembers of its log, so that each entry takes effect once and whole."""
+
+import msgspec
+from msgspec import Struct
+
+from stream_agg.engine.log import Entry, ModelPart, Packet
+from stream_agg.engine.model_parts import assemble
+
+_NO_TOPIC_ID = "AAAAAAAAAAAAAAAAAAAAAA"
+"""Sixteen zero bytes in Base64: what a broker without topic ids reports for every topic."""
+
+
+def known_topic_id(reported: str) -> str:
+    """A topic's id, or an empty string if the broker has none to give."""
+    return "" if reported == _NO_TOPIC_ID else reported
+
+
+class Cursor(Struct, array_like=True):
+    """How far a shard has read, apart from its offset. It is stored with every commit."""
+
+    marks: dict[str, tuple[int, int]] = {}
+    """For each input partition, the last position applied and the newest record timestamp."""
+    received: float = 0.0
+    base: int = 0
+    """Added to offsets to make versions, which so keep growing when the log is replaced."""
+    log_id: str = ""
+    """The id of the topic that the offset belongs to, where the broker gives one."""
+    unfinished_models: list[ModelPart] = []
+
+    @classmethod
+    def stored(cls, packed: bytes | None) -> "Cursor":
+        return msgspec.msgpack.decode(packed, type=cls) if packed else cls()
+
+    def is_for_another(self, log_id: str) -> bool:
+        """Whether the offset surely belongs to another topic than the one of this id."""
+        return not _may_be_same(self.log_id, log_id)
+
+    def admit(self, entry: Entry) -> Entry:
+        """Note the log's next entry, and return what of it is to be applied."""
+        if isinstance(entry, Packet):
+            if entry.model_part:
+                return assemble(self.unfinished_models, entry.model_part) or entry
+            if entry.events:
+                self._drop_redelivered(entry)
+        return entry
+
+    def _drop_redelivered(self, packet: Packet) -> None:
+        """Remove the events that intake has delivered before, ahead of a crash or a rebalance.
+
+        An old position with a timestamp newer than any seen is no repeat: the input topic was
+        replaced.
+        """
+        source = self._source_of(packet)
+        position, stamp = self.marks.get(source, (-1, -1))
+        if packet.events[0].position <= position and packet.events[0].body.stamp <= stamp:
+            news = [event for event in packet.unfolded() if event.position > position]
+            packet.events, packet.runs = news, {}
+        if packet.events:
+            self.marks[source] = (packet.last_position(), max(stamp, packet.newest_stamp()))
+
+    def _source_of(self, packet: Packet) -> str:
+        """The key in `marks` of the packet's input partition.
+
+        An upgrade of the brokers gives a topic an id, and workers learn of it one by one. The
+        partition keeps its mark through that.
+        """
+        source = f"{packet.topic} {packet.topic_id} {packet.partition}"
+        if source in self.marks:
+            return source
+        for key in reversed(self.marks):
+            topic, topic_id, partition = key.split(" ")
+            is_same_place = (topic, partition) == (packet.topic, str(packet.partition))
+            if is_same_place and _may_be_same(topic_id, packet.topic_id):
+                if not known_topic_id(packet.topic_id):
+                    return key
+                self.marks[source] = self.marks.pop(key)
+                break
+        return source
+
+
+def _may_be_same(topic_id: str, other: str) -> bool:
+    return topic_id == other or not (known_topic_id(topic_id) and known_topic_id(other))

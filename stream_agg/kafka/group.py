@@ -1,0 +1,175 @@
+"""The worker's place in the consumer group: which partitions are its own, and their offsets."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from confluent_kafka import Consumer, KafkaException, TopicPartition
+
+from stream_agg.kafka.clients import consumer_config, request_timeout
+from stream_agg.kafka.failures import raise_unless_passing
+from stream_agg.kafka.offsets import (
+    Offsets,
+    Partition,
+    from_librdkafka,
+    start_offsets,
+    to_librdkafka,
+)
+from stream_agg.kafka.topics import INPUTS
+from stream_agg.settings import Settings
+from stream_agg.waiting import Wait
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.1
+_COMMIT_SECONDS = 0.5
+
+
+class Assignment:
+    """The partitions that are this worker's from one rebalance to the next. Thread-safe."""
+
+    def __init__(self, offsets: Offsets) -> None:
+        self.offsets = offsets
+        """For each partition, the offset before which all is processed. Its keys never change."""
+        self.is_revoked = False
+        self._batches_in_hand = 0
+        self._changed = threading.Condition()
+
+    @contextmanager
+    def holding(self) -> Iterator[bool]:
+        """Hold a rebalance up while a batch is processed. Gives False if it is too late to."""
+        with self._changed:
+            self._batches_in_hand += 1
+            is_in_time = not self.is_revoked
+        try:
+            yield is_in_time
+        finally:
+            with self._changed:
+                self._batches_in_hand -= 1
+                self._changed.notify_all()
+
+    def acknowledge(self, offsets: Mapping[Partition, int]) -> None:
+        """Let the offsets be committed: all records before them are durably processed."""
+        self.offsets.update(offsets)
+
+    def revoke(self, patience: float) -> None:
+        """Allow no new batch, and wait up to so many seconds for those in hand."""
+        with self._changed:
+            self.is_revoked = True
+            self._changed.wait_for(lambda: not self._batches_in_hand, patience)
+
+
+class Membership:
+    """A consumer that stays in the group and commits offsets, but fetches nothing.
+
+    Kafka evicts a member that stops polling. This one has no records to wait for, so it polls
+    whether the agents are busy, idle or held up.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.assignment: Assignment | None = None
+        """None during a rebalance."""
+        self.joining, self.committing = Wait(), Wait()
+        self.joining.begin(certain=True)
+        self._granted: list[Partition] | None = None
+        self._committed: Offsets = {}
+        self._stopping = threading.Event()
+
+    def run(self) -> None:
+        """Be a member until `stop`, then commit and leave. Raises if Kafka refuses the worker."""
+        settings = self._settings
+        consumer = Consumer(consumer_config(settings) | _group_config(settings))
+        try:
+            consumer.subscribe(
+                list({settings.topic(role) for role in (*INPUTS, "shards")}),
+                on_assign=self._on_assign,
+                on_revoke=self._on_revoke,
+                on_lost=self._on_lost,
+            )
+            commit_at = 0.0
+            while not self._stopping.is_set():
+                self._poll(consumer)
+                if self._granted is not None:
+                    self._take_up(consumer, self._granted)
+                if self.assignment and time.monotonic() >= commit_at:
+                    self._commit(consumer, self.assignment)
+                    commit_at = time.monotonic() + _COMMIT_SECONDS
+            if assignment := self._give_up(patience=0):
+                self._commit(consumer, assignment)
+        finally:
+            consumer.close()
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def _poll(self, consumer: Consumer) -> None:
+        message = consumer.poll(_POLL_SECONDS)
+        if message is not None and (error := message.error()):
+            action = f"join the consumer group {self._settings.prefix}"
+            raise_unless_passing(error, action, self._settings)
+            log.warning("the consumer group is disturbed: %s", error.str())
+
+    def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        consumer.assign([])  # Otherwise this consumer would start to fetch them.
+        self._granted = sorted(Partition(each.topic, each.partition) for each in partitions)
+
+    def _on_revoke(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        """A batch that outlasts the wait does no harm: shards drop repeats and fence old owners."""
+        if assignment := self._give_up(self._settings.session_timeout_seconds):
+            self._commit(consumer, assignment)
+        self.committing.end()
+
+    def _on_lost(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        log.warning("the group has gone on without this worker; joining it again")
+        self._give_up(patience=0)
+        self.committing.end()
+
+    def _take_up(self, consumer: Consumer, partitions: list[Partition]) -> None:
+        """Find where each partition goes on: at its committed offset, or else at its start."""
+        timeout = request_timeout(self._settings)
+        with self._unless_passing("read the committed offsets"):
+            wanted = [TopicPartition(*each) for each in partitions]
+            committed = from_librdkafka(consumer.committed(wanted, timeout) if wanted else ())
+            unread = [each for each, offset in committed.items() if offset < 0]
+            self.assignment = Assignment(committed | start_offsets(consumer, unread, timeout))
+            self._granted, self._committed = None, committed
+            self.joining.end()
+
+    def _give_up(self, patience: float) -> Assignment | None:
+        assignment, self.assignment, self._granted = self.assignment, None, None
+        self.joining.begin()
+        if assignment:
+            assignment.revoke(patience)
+        return assignment
+
+    def _commit(self, consumer: Consumer, assignment: Assignment) -> None:
+        """If this fails for good, the next owner merely reads the records again."""
+        news = dict(assignment.offsets.copy().items() - self._committed.items())
+        if news:
+            with self._unless_passing("commit offsets"), self.committing:
+                answers = consumer.commit(offsets=to_librdkafka(news), asynchronous=False)
+                self._committed |= from_librdkafka(answers)
+
+    @contextmanager
+    def _unless_passing(self, action: str) -> Iterator[None]:
+        try:
+            yield
+        except KafkaException as error:
+            raise_unless_passing(error.args[0], action, self._settings)
+
+
+def _group_config(settings: Settings) -> dict[str, str | int]:
+    session_ms = int(1000 * settings.session_timeout_seconds)
+    return {
+        # Workers of every release speak this strategy, so they can share a group in an upgrade.
+        "partition.assignment.strategy": "roundrobin",
+        "session.timeout.ms": session_ms,
+        "heartbeat.interval.ms": min(1000, session_ms // 3),
+        # This is also how long a rebalance waits for a member to finish its batch and commit.
+        "max.poll.interval.ms": 3 * session_ms,
+        # A hung coordinator does not say that it was replaced, so the client has to keep asking.
+        "coordinator.query.interval.ms": 2000,
+    }

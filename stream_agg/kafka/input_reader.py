@@ -1,0 +1,161 @@
+"""Reading the input topics in batches, with all partitions kept level in time."""
+
+import logging
+import time
+from bisect import bisect_right
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import inf
+
+from confluent_kafka import Message
+
+from stream_agg.kafka.fetching import Fetcher, Records, offset_of
+from stream_agg.kafka.offsets import Offsets, Partition
+
+log = logging.getLogger(__name__)
+
+_BATCH_BYTES = 32 * 2**20
+"""The memory that a batch may take. Larger batches pack better, and so cost less for each event."""
+_RECORD_OVERHEAD_BYTES = 400
+_WAIT_SECONDS = 0.1
+_BATCH_SECONDS = 0.025
+"""The least time from one batch to the next. Each batch writes a record to every shard."""
+
+
+@dataclass
+class InputBatch:
+    records: Records
+    offsets: Offsets
+    """What to commit once the records are processed. It passes transaction markers and gaps."""
+
+
+@dataclass
+class _Buffer:
+    """The records of one partition that are fetched but not yet in a batch."""
+
+    position: int
+    records: list[Message] = field(default_factory=list)
+    size: int = 0
+    newest: float = -inf
+    """The timestamp of the last record fetched."""
+
+    def extend(self, records: list[Message]) -> None:
+        self.records += records
+        self.size += _size(records)
+        self.newest = _timestamp(records[-1])
+
+    def count_until(self, horizon: float) -> int:
+        """Timestamps need not rise. If they do not, this is merely some place to cut."""
+        if self.newest <= horizon:
+            return len(self.records)
+        return bisect_right(self.records, horizon, key=_timestamp)
+
+    def size_until(self, horizon: float) -> int:
+        """An estimate, which takes the records to be of one size."""
+        return self.size * self.count_until(horizon) // max(len(self.records), 1)
+
+    def pop_until(self, horizon: float) -> list[Message]:
+        count = self.count_until(horizon)
+        popped, self.records = self.records[:count], self.records[count:]
+        self.size -= _size(popped)
+        return popped
+
+    @property
+    def next_offset(self) -> int:
+        return offset_of(self.records[0]) if self.records else self.position
+
+
+class InputReader:
+    """Reads input partitions from the given offsets on.
+
+    A batch reaches no further than the *horizon*: the record timestamp up to which every partition
+    has been fetched. Otherwise, in a backlog, the small resolutions topic would run ahead and end
+    questions before their forecasts came. `on_lost` is told how many records
+    retention removed before they were read.
+    """
+
+    def __init__(self, fetcher: Fetcher, offsets: Offsets, on_lost: Callable[[int], None]) -> None:
+        self._fetcher, self._on_lost = fetcher, on_lost
+        self._buffers = {partition: _Buffer(offset) for partition, offset in offsets.items()}
+        self._resting: set[Partition] = set()
+        self._next_batch_at = 0.0
+        fetcher.start(offsets)
+
+    def read(self) -> InputBatch:
+        """The next batch, which is empty if nothing comes for a moment."""
+        time.sleep(max(self._next_batch_at - time.monotonic(), 0))
+        self._fill()
+        self._next_batch_at = time.monotonic() + _BATCH_SECONDS
+        horizon, buffers = self._horizon(), self._buffers.items()
+        records = {each: due for each, buffer in buffers if (due := buffer.pop_until(horizon))}
+        self._wake_partitions()
+        return InputBatch(records, {each: buffer.next_offset for each, buffer in buffers})
+
+    def _fill(self) -> None:
+        """Take records until a batch is full or, with at least one in hand, no more are coming."""
+        deadline, due = time.monotonic() + _WAIT_SECONDS, self._size_until(self._horizon())
+        while due < _BATCH_BYTES:
+            taken = self._fetcher.take(0 if due else deadline - time.monotonic())
+            for partition, records in taken.items():
+                self._buffers[partition].extend(records)
+            self._skip_what_is_gone()
+            for partition, position in self._fetcher.positions.items():
+                self._buffers[partition].position = position
+            horizon = self._horizon()
+            due = self._size_until(horizon)
+            self._rest_partitions(horizon)
+            if not taken and (due or time.monotonic() >= deadline):
+                return
+
+    def _horizon(self) -> float:
+        unfinished = (
+            buffer.newest
+            for partition, buffer in self._buffers.items()
+            if partition in self._resting or self._fetcher.is_coming(partition)
+        )
+        return min(unfinished, default=inf)
+
+    def _size_until(self, horizon: float) -> int:
+        return sum(buffer.size_until(horizon) for buffer in self._buffers.values())
+
+    def _rest_partitions(self, horizon: float) -> None:
+        """Once too much is held back, stop fetching the partitions that are furthest ahead."""
+        held = {each: one.size - one.size_until(horizon) for each, one in self._buffers.items()}
+        if sum(held.values()) > _BATCH_BYTES:
+            ahead = {each for each, size in held.items() if size > _BATCH_BYTES / len(held)}
+            self._fetcher.stop(ahead)
+            self._resting |= ahead
+
+    def _wake_partitions(self) -> None:
+        low = _BATCH_BYTES / max(len(self._buffers), 1) / 2
+        woken = {each for each in self._resting if self._buffers[each].size < low}
+        self._fetcher.start({each: self._buffers[each].position for each in woken})
+        self._resting -= woken
+
+    def _skip_what_is_gone(self) -> None:
+        """Go on from the start of each partition that no longer holds its position."""
+        fetcher = self._fetcher
+        for partition, (start, end) in fetcher.bounds(list(fetcher.out_of_range)).items():
+            position = fetcher.positions[partition]
+            where = {"topic": partition.topic, "partition": partition.number}
+            if position < start:
+                lost = {"first": position, "last": start - 1}
+                log.error(
+                    "retention removed input records before they were read", extra=where | lost
+                )
+                self._on_lost(start - position)
+            elif position > end:
+                log.warning(
+                    "an input partition ends before the offset that was reached, so it was "
+                    "replaced or truncated; reading it from its start",
+                    extra=where | {"offset": position, "end": end},
+                )
+            fetcher.start({partition: position if start <= position <= end else start})
+
+
+def _timestamp(record: Message) -> int:
+    return record.timestamp()[1]
+
+
+def _size(records: list[Message]) -> int:
+    return sum(map(len, records)) + _RECORD_OVERHEAD_BYTES * len(records)

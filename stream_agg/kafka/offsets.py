@@ -1,0 +1,48 @@
+"""Partitions, and asking the brokers where they start and end."""
+
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, Consumer, KafkaException, TopicPartition
+
+
+class Partition(NamedTuple):
+    topic: str
+    number: int
+
+
+Offsets = dict[Partition, int]
+
+
+def start_offsets(consumer: Consumer, partitions: Collection[Partition], timeout: float) -> Offsets:
+    """The offset of the first record that each partition still holds."""
+    return _ask(consumer, partitions, OFFSET_BEGINNING, timeout)
+
+
+def end_offsets(consumer: Consumer, partitions: Collection[Partition], timeout: float) -> Offsets:
+    """The offset after each partition's last record, or that of its first open transaction."""
+    return _ask(consumer, partitions, OFFSET_END, timeout)
+
+
+def to_librdkafka(offsets: Offsets) -> list[TopicPartition]:
+    return [TopicPartition(*partition, offset) for partition, offset in offsets.items()]
+
+
+def from_librdkafka(answers: Iterable[TopicPartition]) -> Offsets:
+    """The offsets in a broker's answer. An error for any one partition is raised."""
+    offsets = {}
+    for answer in answers:
+        if answer.error:
+            raise KafkaException(answer.error)
+        offsets[Partition(answer.topic, answer.partition)] = answer.offset
+    return offsets
+
+
+def _ask(
+    consumer: Consumer, partitions: Collection[Partition], bound: int, timeout: float
+) -> Offsets:
+    """Kafka's protocol asks for a bound as for a timestamp, in one request to each broker."""
+    if not partitions:
+        return {}
+    wanted = to_librdkafka(dict.fromkeys(partitions, bound))
+    return from_librdkafka(consumer.offsets_for_times(wanted, timeout=timeout))

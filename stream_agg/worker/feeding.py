@@ -1,0 +1,115 @@
+"""The loops that read batches, hand each to its agent, and then acknowledge it."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import faust
+
+from stream_agg.kafka.fetching import Fetcher
+from stream_agg.kafka.group import Assignment, Membership
+from stream_agg.kafka.input_reader import InputReader
+from stream_agg.kafka.offsets import Offsets, Partition
+from stream_agg.kafka.shard_reader import ShardBatch, ShardReader
+from stream_agg.kafka.topics import INPUTS
+from stream_agg.settings import Settings
+from stream_agg.waiting import Wait
+from stream_agg.worker.agents import attach_agent
+from stream_agg.worker.aggregate import Aggregate
+from stream_agg.worker.intake import Intake
+from stream_agg.worker.metrics import Metrics
+
+T = TypeVar("T")
+
+_REBALANCE_POLL_SECONDS = 0.02
+
+
+class Feeder(ABC):
+    """Feeds one agent. Each assignment is read afresh, so what was in flight is read again."""
+
+    def __init__(self, settings: Settings, name: str) -> None:
+        self._settings = settings
+        # A thread each: malloc keeps every thread's peak, so sharing them would add the peaks up.
+        self._thread = ThreadPoolExecutor(1, name)
+        self.starving, self.working = Wait(), Wait()
+
+    async def run(self, membership: Membership, ends: Offsets, stopping: asyncio.Event) -> None:
+        """Feed the agent until `stopping`, and finish the batch in hand."""
+        while not stopping.is_set():
+            if not (assignment := membership.assignment):
+                await asyncio.sleep(_REBALANCE_POLL_SECONDS)
+                continue
+            fetcher = Fetcher(self._settings, ends, self.starving)
+            try:
+                self._begin(assignment, fetcher)
+                while not (stopping.is_set() or assignment.is_revoked):
+                    with self.working:
+                        await self._feed(assignment)
+            finally:
+                self._thread.submit(fetcher.close)  # After a read that may still be running.
+
+    @abstractmethod
+    def _begin(self, assignment: Assignment, fetcher: Fetcher) -> None:
+        """Prepare to read the agent's share of a new assignment."""
+
+    @abstractmethod
+    async def _feed(self, assignment: Assignment) -> None:
+        """Read one batch, have it processed, and acknowledge it."""
+
+    async def _in_thread(self, read: Callable[[], T]) -> T:
+        return await asyncio.wrap_future(self._thread.submit(read))
+
+
+class IntakeFeeder(Feeder):
+    def __init__(
+        self, settings: Settings, app: faust.App, intake: Intake, metrics: Metrics
+    ) -> None:
+        super().__init__(settings, "intake")
+        self._hand_over = attach_agent(app, "intake", intake.process, self._thread)
+        self._metrics = metrics
+
+    def _begin(self, assignment: Assignment, fetcher: Fetcher) -> None:
+        # Within a batch, forecasts go before the resolutions that may end their questions.
+        offsets = {
+            partition: offset
+            for role in INPUTS
+            for partition, offset in assignment.offsets.items()
+            if partition.topic == self._settings.topic(role)
+        }
+        self._reader = InputReader(fetcher, offsets, self._metrics.input_lost.inc)
+
+    async def _feed(self, assignment: Assignment) -> None:
+        batch = await self._in_thread(self._reader.read)
+        with assignment.holding() as is_in_time:
+            if is_in_time:
+                if batch.records:
+                    await self._hand_over(batch.records)
+                assignment.acknowledge(batch.offsets)
+
+
+class AggregateFeeder(Feeder):
+    """Redis says where a shard goes on. Its committed offset only shows the lag to others."""
+
+    def __init__(self, settings: Settings, app: faust.App, aggregate: Aggregate) -> None:
+        super().__init__(settings, "aggregate")
+        self._topic, self._aggregate = settings.topic("shards"), aggregate
+        self._hand_over = attach_agent(app, "aggregate", self._process, self._thread)
+
+    def _begin(self, assignment: Assignment, fetcher: Fetcher) -> None:
+        self._assigned = [each.number for each in assignment.offsets if each.topic == self._topic]
+        self._offsets: dict[int, int] = {}
+        self._reader = ShardReader(fetcher, self._topic)
+
+    async def _feed(self, assignment: Assignment) -> None:
+        batch = await self._in_thread(lambda: self._reader.read(self._offsets))
+        with assignment.holding() as is_in_time:
+            if is_in_time:
+                self._offsets = await self._hand_over(batch)
+                assignment.acknowledge(
+                    {Partition(self._topic, shard): at for shard, at in self._offsets.items()}
+                )
+
+    def _process(self, batch: ShardBatch) -> dict[int, int]:
+        return self._aggregate.process(self._assigned, batch)
