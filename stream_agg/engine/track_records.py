@@ -81,21 +81,30 @@ def _forecaster_entries(lives: Panel, panel: Panel) -> Entries:
     loss = terms["loss"]
     typical = segments.spread(segments.median(loss))
     terms["skill"] = (typical - loss) / np.maximum(typical + loss, np.finfo(float).tiny)
-    terms["averaged_loss"] = loss if lives is panel else _time_averaged(lives)
+    terms["averaged_loss"] = _time_averaged(lives, loss)
     if panel.kind in NUMBER_KINDS:
         terms.update(zip(_MOMENTS, moment_terms(panel).reshape(-1, 12).T, strict=True))
     return Entries("forecasters", segments.owner, panel.names, panel.forecaster, terms)
 
 
-def _time_averaged(lives: Panel) -> Floats:
-    """For each standing forecast, its author's loss averaged over the time they had one."""
+def _time_averaged(lives: Panel, standing_loss: Floats) -> Floats:
+    """For each standing forecast, its forecaster's loss averaged over the time they had one.
+
+    On a question where nothing was revised or withdrawn, this is `standing_loss` itself. The
+    weighted mean, (duration · loss) / duration, can differ from that in the last bit, so the choice
+    between the two is made for each question and never for the panel as a whole.
+    """
+    stands = np.isinf(lives.until)
+    if stands.all():
+        return standing_loss
     spread = lives.segments.spread
     loss = scores.loss(lives.kind, lives.values, spread(lives.outcome), lives.levels)
     duration = np.minimum(lives.until, spread(lives.cutoff)) - lives.time
-    author = lives.segments.owner * len(lives.names) + lives.forecaster
-    author = np.unique(author, return_inverse=True)[1]
-    total, weighted = (np.bincount(author, x)[author] for x in (duration, duration * loss))
-    return np.divide(weighted, total, out=loss, where=total > 0)[np.isinf(lives.until)]
+    pair = lives.segments.owner * len(lives.names) + lives.forecaster
+    pair = np.unique(pair, return_inverse=True)[1]  # One number for each question and forecaster.
+    total, weighted = (np.bincount(pair, x)[pair] for x in (duration, duration * loss))
+    is_revised = spread(np.isfinite(lives.segments.min(lives.until)))
+    return np.divide(weighted, total, out=loss, where=is_revised & (total > 0))[stands]
 
 
 def _method_entries(
