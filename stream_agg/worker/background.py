@@ -1,4 +1,9 @@
-"""A second process for slow work, which can crash or hang without harm to the worker."""
+"""A second process for slow work, which can crash or hang without harm to the worker.
+
+It is one child on one pipe, and both are replaced after any fault. A process pool such as Pebble's
+shares a pipe and its locks among successive children, so a child that is killed while it replies,
+as when memory runs out, leaves the next job waiting for good.
+"""
 
 import multiprocessing
 import os
@@ -25,20 +30,25 @@ _NICENESS = 15
 
 
 class JobFailedError(Exception):
-    """The job raised, or its process died. What it would have replaced stays in use."""
+    """The job raised, or its process died. The last model or report stays in use."""
 
 
 class JobTimedOutError(JobFailedError):
-    """The job ran out of time or lost its lease, and its process was killed."""
+    """The job ran out of time or was called off, and its process was killed."""
 
 
 class Background:
-    """Runs methods of `Jobs`, one at a time."""
+    """Runs methods of `Jobs` in a child process of low priority, one at a time.
+
+    The child keeps one `Jobs`, with its Redis connection, from job to job. If the child dies or is
+    killed, the next job starts a new one. The settings reach it through a pipe, so no secret shows
+    on its command line.
+    """
 
     def __init__(self, settings: Settings, shards: int) -> None:
         self._settings, self._shards = settings, shards
         self.cpu_seconds = 0.0
-        """What all finished jobs have cost."""
+        """The processor time of all jobs that returned or raised."""
         self._start()
 
     def run(
@@ -48,7 +58,13 @@ class Background:
         *arguments: P.args,
         **options: P.kwargs,
     ) -> T:
-        """Wait for a job's result, asking `may_go_on` twice a second."""
+        """Run a job in the child and return its result.
+
+        `may_go_on` is asked twice a second while the job runs. If it says no, or the job takes
+        longer than `refit_timeout_seconds`, the child is killed and `JobTimedOutError` is raised.
+        If the job raises or the child dies, `JobFailedError` carries the traceback or the exit
+        code.
+        """
         if not self._process.is_alive():
             self.close()
             self._start()
@@ -78,20 +94,25 @@ class Background:
         return result
 
     def close(self) -> None:
+        """Kill the child at once, whatever it is doing."""
         self._process.kill()
         self._process.join()
         self._pipe.close()
 
     def _start(self) -> None:
         context = multiprocessing.get_context("spawn")
-        self._pipe, theirs = context.Pipe()
-        arguments = (theirs, msgspec.msgpack.encode(self._settings), self._shards)
+        self._pipe, child_end = context.Pipe()
+        arguments = (child_end, msgspec.msgpack.encode(self._settings), self._shards)
         self._process = context.Process(target=_serve, args=arguments, daemon=True)
         self._process.start()
-        theirs.close()
+        child_end.close()
 
 
 def _serve(pipe: Connection, packed_settings: bytes, shards: int) -> None:
+    """The child's main loop: run each job that comes down the pipe.
+
+    A job gets two replies of (state, result, processor time): "started", then "done" or "failed".
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the worker, which then ends this.
     os.nice(_NICENESS)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
@@ -115,7 +136,7 @@ def _serve(pipe: Connection, packed_settings: bytes, shards: int) -> None:
 
 
 def _exit_with_parent() -> None:
-    """A worker that is killed must not leave a hung refit behind."""
+    """End the child when the worker is gone, even by SIGKILL and in the middle of a job."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(0)
