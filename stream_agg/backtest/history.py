@@ -13,10 +13,10 @@ from msgspec.structs import replace
 
 from stream_agg.engine.consensus import estimates
 from stream_agg.engine.definition import QuestionDefinition
-from stream_agg.engine.fitting import training_window
 from stream_agg.engine.log import Packet
 from stream_agg.engine.question import QuestionState
 from stream_agg.engine.recomputing import recompute
+from stream_agg.engine.refitting import training_window
 from stream_agg.engine.reporting import DomainReport
 from stream_agg.engine.sample import Sample
 from stream_agg.engine.sampling import scored_sample, standing_sample

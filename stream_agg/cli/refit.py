@@ -5,10 +5,11 @@ import time
 import click
 
 from stream_agg.cli.options import with_settings
+from stream_agg.engine.refitting import RefitStatus
 from stream_agg.errors import StreamAggError
 from stream_agg.settings import Settings
 from stream_agg.store.connection import connected
-from stream_agg.store.models import ModelStore, RefitStatus
+from stream_agg.store.models import ModelStore
 from stream_agg.store.refit_requests import Request, answers, request_refits
 from stream_agg.store.view import View
 

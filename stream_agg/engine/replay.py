@@ -1,26 +1,23 @@
-"""The engine driven in one process: one shard, and refits in step with the events."""
+"""The engine run in one process with no services, for `stream-agg replay`.
+
+All questions are in one shard. A refit that falls due is made at once, before the next event, so
+the output depends on the input alone and not on how long anything takes.
+"""
 
 import logging
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 
-from stream_agg.engine.fitting import (
-    RefitAttempt,
-    UnsoundModelError,
-    evidence_count,
-    evidence_size,
-    learns,
-    refit,
-    training_window,
-)
 from stream_agg.engine.log import FittedModel, Packet
 from stream_agg.engine.question import QuestionState
 from stream_agg.engine.recomputing import recompute
+from stream_agg.engine.refitting import RefitStatus, is_refit_due, refit, training_window
 from stream_agg.engine.reporting import DomainReport
 from stream_agg.engine.sample import Sample
 from stream_agg.engine.sampling import standing_sample
-from stream_agg.engine.shard import Changes, Shard
+from stream_agg.engine.shard import Changes, DomainSummary, Shard
+from stream_agg.engine.sums import ExactSums
+from stream_agg.engine.track_records import Table
 from stream_agg.events.kinds import Kind
 from stream_agg.events.output import MetricsEvent, ScoreEvent
 from stream_agg.methods.aggregator import Aggregator
@@ -29,29 +26,22 @@ from stream_agg.settings import Settings
 log = logging.getLogger(__name__)
 
 
-@dataclass
-class _Learner:
-    aggregator: Aggregator
-    attempt: RefitAttempt = field(default_factory=RefitAttempt)
-    fit: FittedModel | None = None
-
-
 class Replay:
-    """Takes the events of one moment at a time. It cannot know what comes later."""
+    """Takes the events of one moment at a time, so no consensus can depend on a later event."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.shard = Shard(settings)
-        self._resolved: defaultdict[tuple[str, Kind], dict[str, Sample]] = defaultdict(dict)
-        self._unresolved: defaultdict[str, dict[str, QuestionState]] = defaultdict(dict)
-        self._learners: dict[tuple[str, Kind], _Learner] = {}
+        self._evidence = _EvidenceInMemory(self.shard)
+        self._statuses: defaultdict[tuple[str, Kind], RefitStatus] = defaultdict(RefitStatus)
+        self._aggregators: dict[tuple[str, Kind], Aggregator] = {}
 
     def step(self, packet: Packet) -> Changes:
-        """Apply a packet and make the refits that fall due."""
+        """Apply a packet and make the refits that fall due. Return all that this changed."""
         shard, version = self.shard, self.shard.version + 1
         shard.apply(packet, version)
         recompute([shard])
-        self._remember(shard.changes)
+        self._evidence.update(shard.changes)
         for domain in packet.clocks.keys() & shard.summaries.keys():
             for kind in shard.summaries[domain].forecasts:
                 if fit := self._refit_if_due(domain, kind):
@@ -63,24 +53,47 @@ class Replay:
         return changes
 
     def reports(self) -> Iterator[ScoreEvent | MetricsEvent]:
-        """The score and metrics events as they stand now."""
+        """The score and metrics events of every domain, as they stand now."""
         for domain in sorted(self.shard.summaries):
-            domain_report = self.domain_report(domain)
-            yield from domain_report.score_events()
-            yield domain_report.metrics_event()
+            report = self.domain_report(domain)
+            yield from report.score_events()
+            yield report.metrics_event()
 
     def domain_report(self, domain: str) -> DomainReport:
         shard = self.shard
-        track_record_tables = {
-            key[1:]: track_records
-            for key, track_records in shard.track_record_tables.items()
-            if key[0] == domain
+        tables = {
+            (kind, table): sums
+            for (owner, kind, table), sums in shard.track_record_tables.items()
+            if owner == domain
         }
         fits = {kind: fits[-1] for (owner, kind), fits in shard.fits.items() if owner == domain}
         method = self.settings.method_for(domain)
-        return DomainReport(domain, method, [shard.summaries[domain]], track_record_tables, fits)
+        return DomainReport(domain, method, [shard.summaries[domain]], tables, fits)
 
-    def _remember(self, changes: Changes) -> None:
+    def _refit_if_due(self, domain: str, kind: Kind) -> FittedModel | None:
+        key, summaries = (domain, kind), self._evidence.summaries_of(domain)
+        status = self._statuses[key]
+        if not is_refit_due(self.settings, domain, kind, status, summaries, _stopped_clock()):
+            return None
+        previous = self._aggregators.get(key) or Aggregator(self.settings.method_for(domain))
+        result = refit(self._evidence, domain, kind, previous, status, _stopped_clock)
+        # The attempt counts even if its model was unsound: the same evidence would fail again.
+        self._statuses[key], self._aggregators[key] = result.status, result.aggregator
+        if result.unsound:
+            log.info("%s; the last model stays", result.unsound)
+        return result.fit
+
+
+class _EvidenceInMemory:
+    """The `EvidenceSource` of a single shard. It keeps what a worker would write to Redis."""
+
+    def __init__(self, shard: Shard) -> None:
+        self._shard = shard
+        self._resolved: defaultdict[tuple[str, Kind], dict[str, Sample]] = defaultdict(dict)
+        self._unresolved: defaultdict[str, dict[str, QuestionState]] = defaultdict(dict)
+        """For each domain, in order of last change."""
+
+    def update(self, changes: Changes) -> None:
         for key, samples in changes.samples.items():
             for question, sample in samples.items():
                 self._resolved[key].pop(question, None)
@@ -91,34 +104,25 @@ class Replay:
             if state.is_unresolved:
                 self._unresolved[domain][question] = state
 
-    def _refit_if_due(self, domain: str, kind: Kind) -> FittedModel | None:
-        method = self.settings.method_for(domain)
-        if not learns(method, kind):
-            return None
-        if (domain, kind) not in self._learners:
-            self._learners[domain, kind] = _Learner(Aggregator(method))
-        refit_status = self._learners[domain, kind]
-        count = evidence_count(method, kind, [self.shard.summaries[domain]])
-        if not refit_status.attempt.is_outgrown(method, count):
-            return None
-        samples = self._window(domain, kind, unresolved=method.learns_from == "forecasts")
-        refit_status.attempt = RefitAttempt(method.name, count, evidence_size(method, samples))
-        version = refit_status.fit.version + 1 if refit_status.fit else 1
-        records = self.shard.track_records(domain, kind, "forecasters")
-        try:
-            result = refit(refit_status.aggregator, domain, version, samples, records)
-        except UnsoundModelError as error:
-            log.info("%s; the last model stays", error)
-            return None
-        if result:
-            refit_status.aggregator, refit_status.fit = result
-        return refit_status.fit if result else None
+    def summaries_of(self, domain: str) -> list[DomainSummary]:
+        return [self._shard.summaries[domain]]
 
-    def _window(self, domain: str, kind: Kind, *, unresolved: bool) -> list[Sample]:
-        size = self.settings.window_for(domain)
+    def resolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
+        """The training window. Samples that have fallen out of it are dropped for good."""
+        size = self._shard.settings.window_for(domain)
         samples = training_window(self._resolved[domain, kind].values(), size)
         self._resolved[domain, kind] = {sample.question: sample for sample in samples}
-        if unresolved:
-            states = [state for state in self._unresolved[domain].values() if state.kind == kind]
-            samples += [sample for state in states[-size:] if (sample := standing_sample(state)[0])]
         return samples
+
+    def unresolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
+        size = self._shard.settings.window_for(domain)
+        states = [state for state in self._unresolved[domain].values() if state.kind == kind]
+        return [sample for state in states[-size:] if (sample := standing_sample(state)[0])]
+
+    def track_records(self, domain: str, kind: Kind, table: Table) -> ExactSums:
+        return self._shard.track_records(domain, kind, table)
+
+
+def _stopped_clock() -> float:
+    """No time passes in a replay, so `refit_seconds` never makes a refit due."""
+    return 0.0

@@ -4,11 +4,10 @@ import uuid
 from dataclasses import dataclass
 
 import msgspec
-from msgspec import Struct, field
 
-from stream_agg.engine.fitting import RefitAttempt
 from stream_agg.engine.format import FORMAT, require_known
 from stream_agg.engine.log import FittedModel
+from stream_agg.engine.refitting import RefitStatus
 from stream_agg.errors import StreamAggError
 from stream_agg.events.kinds import Kind
 from stream_agg.store.connection import Client
@@ -22,20 +21,6 @@ _ACQUIRE = """
 if redis.call('HSETNX', KEYS[1], 'holder', ARGV[1]) == 0 then return 0 end
 return redis.call('EXPIRE', KEYS[1], ARGV[2])
 """
-
-
-class RefitStatus(Struct, array_like=True, frozen=True):
-    """Where refitting stands for one kind of question in one domain."""
-
-    attempt: RefitAttempt = field(default_factory=RefitAttempt)
-    attempted_at: float = 0.0
-    succeeded_at: float = 0.0
-    version: int = 0
-    """The highest model version known to have been used. It is never used again."""
-    fitted: int = 0
-    """The version of the model stored here."""
-    announced: bool = True
-    """False until the newest model is known to be in every shard's log."""
 
 
 @dataclass(frozen=True)

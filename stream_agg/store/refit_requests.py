@@ -4,12 +4,9 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from msgspec.structs import replace
-
-from stream_agg.engine.fitting import RefitAttempt, evidence_count, learns
+from stream_agg.engine.refitting import RefitStatus, evidence_count, learns
 from stream_agg.errors import StreamAggError
 from stream_agg.events.kinds import KINDS, Kind
-from stream_agg.store.models import RefitStatus
 from stream_agg.store.view import View
 
 _POLL_SECONDS = 0.1
@@ -34,7 +31,7 @@ def request_refits(view: View, domain: str, deadline: float) -> list[Request]:
         if lease := view.models.acquire(domain):
             try:
                 refit_status = view.models.refit_status(domain, kinds[0])
-                if view.models.save(lease, kinds[0], replace(refit_status, attempt=RefitAttempt())):
+                if view.models.save(lease, kinds[0], refit_status.made_due()):
                     requests.append(Request(domain, kinds.pop(0), refit_status))
             finally:
                 view.models.release(lease)

@@ -6,9 +6,9 @@ from typing import Any
 
 import msgspec
 
-from stream_agg.engine.fitting import training_window
 from stream_agg.engine.log import shard_of
 from stream_agg.engine.question import QuestionState
+from stream_agg.engine.refitting import training_window
 from stream_agg.engine.reporting import DomainReport
 from stream_agg.engine.sample import Sample
 from stream_agg.engine.sampling import standing_sample

@@ -1,4 +1,4 @@
-"""The work done in the background process: refits, and computing scores and metrics."""
+"""The slow work that runs in the background process: refits, and score and metrics reports."""
 
 import logging
 import time
@@ -7,14 +7,12 @@ from dataclasses import dataclass
 import msgspec
 from msgspec.structs import replace
 
-from stream_agg.engine.fitting import RefitAttempt, evidence_count, evidence_size, refit
-from stream_agg.engine.sums import ExactSums
-from stream_agg.engine.track_records import layout
-from stream_agg.events.kinds import NUMBER_KINDS, Kind
+from stream_agg.engine.refitting import refit
+from stream_agg.events.kinds import Kind
 from stream_agg.events.output import encode
 from stream_agg.methods.aggregator import Aggregator
 from stream_agg.methods.storage import dump_model, load_model
-from stream_agg.store.models import Lease, RefitStatus
+from stream_agg.store.models import Lease
 from stream_agg.store.view import View
 
 log = logging.getLogger(__name__)
@@ -22,62 +20,60 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Report:
+    """One domain's score and metrics events, each as the key and value of a Kafka record."""
+
     version: int
     scores: list[tuple[bytes, bytes]]
     metrics: tuple[bytes, bytes]
 
 
 class Jobs:
+    """One instance lives as long as the background process, and runs one job at a time."""
+
     def __init__(self, view: View) -> None:
         self._view = view
-        self._sent: dict[str, tuple[int, set[int]]] = {}
+        self._last_reports: dict[str, tuple[int, set[int]]] = {}
+        """For each domain, the version of the last report made here and a hash of each score."""
 
     def refit(self, lease: Lease, kind: Kind) -> bool:
-        """Fit on what Redis holds now and store the result. Say whether there is a new model."""
-        view, domain = self._view, lease.domain
-        method = view.settings.method_for(domain)
-        refit_status, summaries = view.models.refit_status(domain, kind), view.summaries_of(domain)
-        samples = view.resolved_samples(domain, kind)
-        if method.learns_from == "forecasts":
-            resolved = {sample.question for sample in samples}
-            samples += [
-                s for s in view.unresolved_samples(domain, kind) if s.question not in resolved
-            ]
-        records = ExactSums(layout("forecasters", kind))
-        if kind in NUMBER_KINDS:
-            records = view.track_records(domain, kind, "forecasters")
-        # After Redis has lost state, the shards' logs may know of later versions than it does.
-        version = max(
-            [refit_status.version, *(summary.models.get(kind, 0) for summary in summaries)]
-        )
-        result = refit(self._previous(domain, kind), domain, version + 1, samples, records)
+        """Refit on what Redis holds now, and store the result if the lease still holds.
 
-        count = evidence_count(method, kind, summaries)
-        attempt, now = RefitAttempt(method.name, count, evidence_size(method, samples)), time.time()
-        if result is None:
-            unchanged = replace(refit_status, attempt=attempt, attempted_at=now, version=version)
-            view.models.save(lease, kind, unchanged)
+        Returns whether a new model was stored. An unsound model raises like any other fault of the
+        method and stores nothing, so the refit stays due and is tried again.
+        """
+        models, domain = self._view.models, lease.domain
+        previous, status = self._previous(domain, kind), models.refit_status(domain, kind)
+        result = refit(self._view, domain, kind, previous, status, time.time)
+        if result.unsound:
+            raise result.unsound
+        if result.fit is None:
+            models.save(lease, kind, result.status)
             return False
-        aggregator, fit = result
-        assert aggregator.model
-        advanced = RefitStatus(attempt, now, now, fit.version, fit.version, announced=False)
-        return view.models.save(lease, kind, advanced, (fit, dump_model(aggregator.model)))
+        assert result.aggregator.model
+        whole_model = dump_model(result.aggregator.model)
+        return models.save(lease, kind, result.status, (result.fit, whole_model))
 
     def report(self, domain: str, delivered: int | None) -> Report:
-        """The domain's metrics, and the scores that differ from the report last `delivered`."""
-        domain_report = self._view.domain_report(domain)
-        version, known = self._sent.get(domain, (None, set()))
+        """The domain's metrics, and those of its scores that need publishing.
+
+        `delivered` is the version of the last report known to have reached Kafka. If this process
+        made that report, the scores that have not changed since are left out.
+        """
+        report = self._view.domain_report(domain)
+        last_version, last_hashes = self._last_reports.get(domain, (None, set()))
+        published = last_hashes if last_version == delivered else set()
         events = {
             hash(encode(replace(event, time="", version=0))): event
-            for event in domain_report.score_events()
+            for event in report.score_events()
         }
-        self._sent[domain] = (domain_report.version, set(events))
-        changed = [e for digest, e in events.items() if version != delivered or digest not in known]
-        metrics = domain_report.metrics_event()
+        self._last_reports[domain] = (report.version, set(events))
+        changed = [event for digest, event in events.items() if digest not in published]
+        metrics = report.metrics_event()
         scores = [(event.key(), encode(event)) for event in changed]
-        return Report(domain_report.version, scores, (metrics.key(), encode(metrics)))
+        return Report(report.version, scores, (metrics.key(), encode(metrics)))
 
     def _previous(self, domain: str, kind: Kind) -> Aggregator:
+        """The domain's method with its last whole model, if one is stored and still loads."""
         method, models = self._view.settings.method_for(domain), self._view.models
         fit, stored = models.fit(domain, kind), models.model(domain, kind)
         if fit and stored and fit.method == method.name:

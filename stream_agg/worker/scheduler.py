@@ -3,22 +3,21 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 import msgspec
 
-from stream_agg.engine.fitting import evidence_count, learns
 from stream_agg.engine.log import FittedModel
+from stream_agg.engine.refitting import RefitStatus, is_refit_due
 from stream_agg.engine.reporting import report_version
-from stream_agg.engine.shard import DomainSummary
 from stream_agg.events.kinds import KINDS, Kind
 from stream_agg.events.output import MetricsEvent
 from stream_agg.kafka import shard_log
 from stream_agg.kafka.publisher import AbandonedError, Publisher, RefusedByKafkaError
 from stream_agg.settings import Settings
 from stream_agg.store.connection import UNAVAILABLE
-from stream_agg.store.models import Lease, RefitStatus
+from stream_agg.store.models import Lease
 from stream_agg.store.view import View
 from stream_agg.worker.background import Background, JobFailedError, JobTimedOutError
 from stream_agg.worker.jobs import Jobs
@@ -71,32 +70,18 @@ class Scheduler:
         self.publisher.abandon.set()
 
     def _due(self) -> Iterator[tuple[Job, Callable[[Lease], None]]]:
-        refit_statuses, reported = self._models.refit_statuses(), self._models.reported()
-        self._show(refit_statuses, reported)
+        """Each job that is due, with the function that does it under the domain's lease."""
+        statuses, reported = self._models.refit_statuses(), self._models.reported()
+        self._show(statuses, reported)
         for domain, summaries in self._view.summaries().items():
-            own = {kind: refit_statuses.get((domain, kind), RefitStatus()) for kind in KINDS}
-            for kind, refit_status in own.items():
-                if not refit_status.announced or self._needs_refit(
-                    domain, kind, refit_status, summaries
-                ):
+            by_kind = {kind: statuses.get((domain, kind), RefitStatus()) for kind in KINDS}
+            for kind, status in by_kind.items():
+                is_due = is_refit_due(self._settings, domain, kind, status, summaries, time.time())
+                if is_due or not status.announced:
                     yield (domain, kind), partial(self._refit, kind)
-            fitted = [refit_status.fitted for refit_status in own.values()]
-            if reported.get(domain) != report_version(summaries, fitted):
+            model_versions = [status.fitted for status in by_kind.values()]
+            if reported.get(domain) != report_version(summaries, model_versions):
                 yield (domain, None), self._report
-
-    def _needs_refit(
-        self, domain: str, kind: Kind, refit_status: RefitStatus, summaries: Sequence[DomainSummary]
-    ) -> bool:
-        method = self._settings.method_for(domain)
-        if not learns(method, kind):
-            return False
-        count = evidence_count(method, kind, summaries)
-        is_old = time.time() - refit_status.attempted_at > self._settings.refit_seconds
-        return (
-            refit_status.attempt.is_outgrown(method, count)
-            or (is_old and count != refit_status.attempt.seen)
-            or any(summary.models.get(kind, 0) > refit_status.version for summary in summaries)
-        )
 
     def _attempt(self, job: Job, work: Callable[[Lease], None]) -> None:
         is_resting = time.monotonic() < self._rest_until.get(job, 0)
@@ -123,20 +108,18 @@ class Scheduler:
         self._rest(job, max(rest, min(_REST_FACTOR * cost, _LONGEST_REST)))
 
     def _refit(self, kind: Kind, lease: Lease) -> None:
+        """Refit if that is still due, then announce the stored model if nobody has yet."""
         domain = lease.domain
-        # Another worker may have got there between the look and the lease.
-        refit_status, summaries = (
-            self._models.refit_status(domain, kind),
-            self._view.summaries_of(domain),
-        )
-        if self._needs_refit(domain, kind, refit_status, summaries):
+        # Another worker may have refitted between `_due` and the taking of the lease.
+        status, summaries = self._models.refit_status(domain, kind), self._view.summaries_of(domain)
+        if is_refit_due(self._settings, domain, kind, status, summaries, time.time()):
             with self._metrics.refit_duration.time():
                 fitted = self._background.run(partial(self._hold, lease), Jobs.refit, lease, kind)
             self._metrics.refits.labels("fitted" if fitted else "too_little_evidence").inc()
-            refit_status = self._models.refit_status(domain, kind)
-        if not refit_status.announced and (fit := self._models.fit(domain, kind)):
+            status = self._models.refit_status(domain, kind)
+        if not status.announced and (fit := self._models.fit(domain, kind)):
             self._announce(fit, lease)
-            self._models.save(lease, kind, msgspec.structs.replace(refit_status, announced=True))
+            self._models.save(lease, kind, msgspec.structs.replace(status, announced=True))
             log.debug("announced a model", extra={"domain": domain, "version": fit.version})
 
     def _announce(self, fit: FittedModel, lease: Lease) -> None:
@@ -167,13 +150,13 @@ class Scheduler:
         return not self._stopping.is_set() and self._models.renew(lease)
 
     def _show(
-        self, refit_statuses: Mapping[tuple[str, Kind], RefitStatus], reported: dict[str, int]
+        self, statuses: Mapping[tuple[str, Kind], RefitStatus], reported: dict[str, int]
     ) -> None:
         """Mirror in Prometheus what any worker has fitted or reported."""
-        for labels, refit_status in refit_statuses.items():
-            if refit_status.fitted:
-                self._metrics.refit_success.labels(*labels).set(refit_status.succeeded_at)
-                self._metrics.model_version.labels(*labels).set(refit_status.fitted)
+        for labels, status in statuses.items():
+            if status.fitted:
+                self._metrics.refit_success.labels(*labels).set(status.succeeded_at)
+                self._metrics.model_version.labels(*labels).set(status.fitted)
         for domain, version in reported.items():
             if self._shown.get(domain) != version and (event := self._models.metrics(domain)):
                 self._metrics.show_accuracy(msgspec.json.decode(event, type=MetricsEvent))

@@ -1,0 +1,201 @@
+"""When a refit is due, which evidence it takes, and what is recorded about it.
+
+The worker and `replay` both refit by calling `is_refit_due` and then `refit`. They differ in where
+the evidence comes from, which `EvidenceSource` hides, and in where they keep the result.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Protocol
+
+from msgspec import Struct, field
+from msgspec.structs import replace
+
+from stream_agg.engine.fitting import UnsoundModelError, fit_model
+from stream_agg.engine.log import FittedModel
+from stream_agg.engine.sample import Sample
+from stream_agg.engine.shard import DomainSummary
+from stream_agg.engine.sums import ExactSums
+from stream_agg.engine.track_records import Table, moments_in
+from stream_agg.events.kinds import NUMBER_KINDS, Kind
+from stream_agg.methods.aggregator import Aggregator
+from stream_agg.methods.base import Method
+from stream_agg.settings import Settings
+
+
+class EvidenceSource(Protocol):
+    """What a refit reads about a domain, across all shards: from Redis, or from memory."""
+
+    def summaries_of(self, domain: str) -> list[DomainSummary]:
+        """The domain's summary in each shard that knows it."""
+
+    def resolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
+        """The training window, as `training_window` cuts and orders it."""
+
+    def unresolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
+        """The standing forecasts of about a window's worth of the most recently active questions
+        that are open or closed.
+        """
+
+    def track_records(self, domain: str, kind: Kind, table: Table) -> ExactSums:
+        """One table of track records, over the domain's whole history."""
+
+
+class RefitAttempt(Struct, array_like=True, frozen=True, gc=False):
+    """How much evidence the last refit had, whether or not it led to a model."""
+
+    method: str = ""
+    seen: int = 0
+    """How much had ever come in, as `evidence_count` counts it."""
+    size: int = 0
+    """How much of that was in the training window."""
+
+    def is_outgrown(self, method: Method, count: int) -> bool:
+        """Whether the evidence, now at `count`, has grown enough to be worth another refit.
+
+        It must have grown by the share of the window that the method's `patience` names. For a
+        method other than the one last tried, any evidence will do.
+        """
+        if self.method != method.name:
+            return count > 0
+        return abs(count - self.seen) >= max(1, method.patience * self.size)
+
+
+class RefitStatus(Struct, array_like=True, frozen=True):
+    """Where refitting stands for one kind of question in one domain. Times are wall-clock times."""
+
+    attempt: RefitAttempt = field(default_factory=RefitAttempt)
+    attempted_at: float = 0.0
+    succeeded_at: float = 0.0
+    version: int = 0
+    """The highest model version known to have been used. No later model takes it again."""
+    fitted: int = 0
+    """The version of the model that is stored with this status, or 0 if there is none."""
+    announced: bool = True
+    """False until the newest model is known to be in every shard's log."""
+
+    def made_due(self) -> "RefitStatus":
+        """This status without its last attempt, so that any evidence makes a refit due."""
+        return replace(self, attempt=RefitAttempt())
+
+
+@dataclass(frozen=True)
+class RefitResult:
+    """What came of a refit. Without a new `fit`, the last model stays in use."""
+
+    status: RefitStatus
+    """The status to keep in place of the old one."""
+    aggregator: Aggregator
+    """The method with its whole model, new or not. The next refit starts from it."""
+    fit: FittedModel | None = None
+    """The new model, to be announced to the shards."""
+    unsound: UnsoundModelError | None = None
+    """Set if there was a new model, but it had to be thrown away."""
+
+
+def is_refit_due(
+    settings: Settings,
+    domain: str,
+    kind: Kind,
+    status: RefitStatus,
+    summaries: Sequence[DomainSummary],
+    now: float,
+) -> bool:
+    """Whether to refit. For a method that learns, any one of three reasons is enough.
+
+    The evidence has outgrown the last attempt; or there is some new evidence, and that attempt is
+    more than `refit_seconds` old; or a shard uses a model that `status` does not know of, which
+    happens after Redis has lost state.
+    """
+    method = settings.method_for(domain)
+    if not learns(method, kind):
+        return False
+    count = evidence_count(method, kind, summaries)
+    return (
+        status.attempt.is_outgrown(method, count)
+        or (count != status.attempt.seen and now - status.attempted_at > settings.refit_seconds)
+        or _newest_announced(kind, summaries) > status.version
+    )
+
+
+def refit(
+    source: EvidenceSource,
+    domain: str,
+    kind: Kind,
+    previous: Aggregator,
+    status: RefitStatus,
+    clock: Callable[[], float],
+) -> RefitResult:
+    """Fit the method of `previous` on what the source holds now. Nothing is stored or announced.
+
+    `clock` is read when the fit has ended, to date the new status. Whatever the method raises is
+    passed on.
+    """
+    method = previous.method
+    # Counted before the samples are read, so that what comes in meanwhile counts as new evidence.
+    summaries = source.summaries_of(domain)
+    samples = _training_samples(source, domain, kind, method)
+    moments = None
+    if kind in NUMBER_KINDS:
+        moments = moments_in(source.track_records(domain, kind, "forecasters"))
+    version = max(status.version, _newest_announced(kind, summaries))
+
+    fitted, unsound = None, None
+    try:
+        fitted = fit_model(previous, domain, version + 1, samples, moments)
+    except UnsoundModelError as error:
+        unsound = error
+
+    count, now = evidence_count(method, kind, summaries), clock()
+    attempt = RefitAttempt(method.name, count, evidence_size(method, samples))
+    status = replace(status, attempt=attempt, attempted_at=now, version=version)
+    if fitted is None:
+        return RefitResult(status, previous, unsound=unsound)
+    aggregator, fit = fitted
+    status = replace(
+        status, succeeded_at=now, version=fit.version, fitted=fit.version, announced=False
+    )
+    return RefitResult(status, aggregator, fit)
+
+
+def learns(method: Method, kind: Kind) -> bool:
+    """Whether the method fits a model for questions of that kind."""
+    return method.learns_from != "nothing" and kind in method.kinds
+
+
+def evidence_count(method: Method, kind: Kind, summaries: Iterable[DomainSummary]) -> int:
+    """How many forecasts or outcomes, whichever the method learns from, have ever come in."""
+    if method.learns_from == "forecasts":
+        return sum(summary.forecasts.get(kind, 0) for summary in summaries)
+    return sum(summary.outcomes.get(kind, 0) for summary in summaries)
+
+
+def evidence_size(method: Method, samples: Sequence[Sample]) -> int:
+    """How many forecasts or outcomes, whichever the method learns from, the samples hold."""
+    if method.learns_from == "forecasts":
+        return sum(len(sample.forecasters) for sample in samples)
+    return len(samples)
+
+
+def training_window(resolved: Iterable[Sample], size: int) -> list[Sample]:
+    """The `size` most recently resolved samples, oldest first."""
+    return sorted(resolved, key=attrgetter("resolved", "question"))[-size:]
+
+
+def _training_samples(
+    source: EvidenceSource, domain: str, kind: Kind, method: Method
+) -> list[Sample]:
+    """The training window and, for a method that needs no outcomes, unresolved questions too."""
+    resolved = source.resolved_samples(domain, kind)
+    if method.learns_from != "forecasts":
+        return resolved
+    # A question that is reopened between the two reads is in both.
+    taken = {sample.question for sample in resolved}
+    unresolved = source.unresolved_samples(domain, kind)
+    return resolved + [sample for sample in unresolved if sample.question not in taken]
+
+
+def _newest_announced(kind: Kind, summaries: Iterable[DomainSummary]) -> int:
+    """The highest model version that any shard has read from its log."""
+    return max((summary.models.get(kind, 0) for summary in summaries), default=0)
