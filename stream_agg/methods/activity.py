@@ -29,7 +29,7 @@ def most_active(panel: Panel, limit: int) -> Ints:
     activity = np.bincount(panel.forecaster, panel.segments.spread(worth), size).round(9)
     answers = np.bincount(panel.forecaster, minlength=size)
     eligible = np.flatnonzero((answers >= MIN_ANSWERS) & (activity >= 1))
-    keys = np.stack([_lots(panel), -activity])
+    keys = np.stack([_tie_breakers(panel), -activity])
     ranked = eligible[np.lexsort(keys[:, eligible])]
     if len(ranked) <= limit:
         return ranked
@@ -37,15 +37,15 @@ def most_active(panel: Panel, limit: int) -> Ints:
     return chosen[(keys[:, chosen] != keys[:, [first_out]]).any(axis=0)]
 
 
-def _lots(panel: Panel) -> Floats:
+def _tie_breakers(panel: Panel) -> Floats:
     """A hash of each forecaster's ranks in the crowds, which favours no kind of opinion."""
     segments = panel.segments
     order = segments.argsort(panel.points)
     ordered = panel.points[order]
     rises = (ordered != np.roll(ordered, 1)) | (segments.position == 0)
     distinct = np.cumsum(rises, dtype=np.float64)
-    lots = np.bincount(panel.forecaster[order], np.sin(distinct**2), len(panel.names))
-    return lots.astype(np.float64)
+    hashes = np.bincount(panel.forecaster[order], np.sin(distinct**2), len(panel.names))
+    return hashes.astype(np.float64)
 
 
 def roster_of(panel: Panel) -> Roster:

@@ -58,11 +58,13 @@ def relative_losses(
     """
     crowd, roster = panel.segments.median(losses), roster_of(panel)
     author = roster.find(panel)
-    own, par = np.bincount(author, losses), np.bincount(author, panel.segments.spread(crowd))
-    if not par.any() or not (typical := np.median(own[par > 0] / par[par > 0])):
+    own, crowd_loss = np.bincount(author, losses), np.bincount(author, panel.segments.spread(crowd))
+    if not crowd_loss.any() or not (
+        typical := np.median(own[crowd_loss > 0] / crowd_loss[crowd_loss > 0])
+    ):
         return None
     prior = prior_questions * crowd.mean() + 1e-12
-    return roster, (own / typical + prior) / (par + prior)
+    return roster, (own / typical + prior) / (crowd_loss + prior)
 
 
 def weighted_mean(panel: Panel, weights: Floats) -> Pooled:

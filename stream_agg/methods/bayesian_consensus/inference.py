@@ -86,11 +86,11 @@ def chain_mean(
     """
     shape = len(segments), terms.shape[1]
     present = scipy.sparse.csr_array((counted, author, segments.offsets), shape)
-    said = scipy.sparse.csr_array((forecasts, author, segments.offsets), shape)
+    stated = scipy.sparse.csr_array((forecasts, author, segments.offsets), shape)
     information, gain, offset = terms.reshape(3, shape[1], -1)
     by_sign = len(segments), *terms.shape[2:]
     precision = prior_precision + (present @ information).reshape(by_sign)
-    mean = (said @ gain - present @ offset).reshape(by_sign) / precision
+    mean = (stated @ gain - present @ offset).reshape(by_sign) / precision
 
     score = mean * np.sqrt(precision)
     rise, fall = special.ndtr(score[..., 0]), special.ndtr(-score[..., 1])

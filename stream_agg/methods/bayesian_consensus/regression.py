@@ -25,7 +25,7 @@ TREE_FORECASTS = 2000
 """Each tree draws at most this many of their forecasts."""
 
 
-class Line(Model, frozen=True):
+class RegressionLine(Model, frozen=True):
     slope: float
     intercept: float
 
@@ -36,7 +36,7 @@ class Line(Model, frozen=True):
         return {"slope": self.slope, "intercept": self.intercept}
 
 
-class Steps(Model, frozen=True):
+class StepFunction(Model, frozen=True):
     """Trees on one input average to a step function: `heights[i]` holds up to `edges[i]`."""
 
     edges: Floats
@@ -52,7 +52,7 @@ class _Regression(Method, frozen=True):
     kinds = NUMBER_KINDS
     learns_from = "outcomes"
 
-    def predict(self, panel: Panel, model: Line | Steps | None) -> Pooled | None:
+    def predict(self, panel: Panel, model: RegressionLine | StepFunction | None) -> Pooled | None:
         if model is None:
             return None
         forecasts, counted = usable_changes(panel)
@@ -66,25 +66,25 @@ class Ridge(_Regression, frozen=True):
     """
 
     name = "ridge"
-    model_type = Line
+    model_type = RegressionLine
 
     penalty: Annotated[float, Meta(ge=1e-6, le=1e12)] = 1.0
 
-    def fit(self, evidence: Evidence, previous: Line | None) -> Line | None:
+    def fit(self, evidence: Evidence, previous: RegressionLine | None) -> RegressionLine | None:
         panel = learnable(evidence.resolved)
         if len(panel) < MIN_QUESTIONS:
             return None
         f, x = _examples(panel)
         centred = f - f.mean()
         slope = (centred * x).sum() / ((centred**2).sum() + self.penalty)
-        return Line(float(slope), float(x.mean() - slope * f.mean()))
+        return RegressionLine(float(slope), float(x.mean() - slope * f.mean()))
 
 
 class Forest(_Regression, frozen=True):
     """The mean of the forecasts, each corrected by a random forest. Needs the extra `forest`."""
 
     name = "forest"
-    model_type = Steps
+    model_type = StepFunction
     patience = 0.5
 
     trees: Annotated[int, Meta(ge=1, le=1000)] = 20
@@ -92,7 +92,7 @@ class Forest(_Regression, frozen=True):
     leaf_size: Annotated[int, Meta(ge=1)] = 10
     seed: Annotated[int, Meta(ge=0, lt=2**32)] = 0
 
-    def fit(self, evidence: Evidence, previous: Steps | None) -> Steps | None:
+    def fit(self, evidence: Evidence, previous: StepFunction | None) -> StepFunction | None:
         try:
             from sklearn.ensemble import RandomForestRegressor
         except ImportError:
@@ -120,7 +120,7 @@ class Forest(_Regression, frozen=True):
         inside = np.append(edges, MAX_CHANGE).astype(np.float32)
         rounded_up = np.flatnonzero(inside[:-1] > edges)
         inside[rounded_up] = np.nextafter(inside[rounded_up], np.float32(-np.inf))
-        return Steps(edges, forest.predict(inside[:, None]))
+        return StepFunction(edges, forest.predict(inside[:, None]))
 
 
 def _examples(panel: Panel) -> tuple[Floats, Floats]:

@@ -72,11 +72,13 @@ class OptimalLinearPool(Method, frozen=True):
             shape, weights = _positive(theta[:size]), _positive(theta[size:])[author]
             total = segments.sum(weights)
             pooled = segments.sum(weights * p) / total
-            bent = self._bend(pooled, *shape)
-            loss, slope = log_loss(bent, events.outcome)
-            nudged = (self._bend(pooled, *each) for each in shape * (1 + _NUDGE * np.eye(size)))
-            by_shape = [slope @ (each - bent) / _NUDGE for each in nudged]
-            slope *= (self._bend(pooled + _NUDGE, *shape) - bent) / _NUDGE
+            transformed = self._transform(pooled, *shape)
+            loss, slope = log_loss(transformed, events.outcome)
+            nudged = (
+                self._transform(pooled, *each) for each in shape * (1 + _NUDGE * np.eye(size))
+            )
+            by_shape = [slope @ (each - transformed) / _NUDGE for each in nudged]
+            slope *= (self._transform(pooled + _NUDGE, *shape) - transformed) / _NUDGE
             pull = weights * (p - segments.spread(pooled)) * segments.spread(slope / total)
             gradient = np.append(by_shape, np.bincount(author, pull)) + precision * theta
             return loss + (precision * theta**2).sum() / 2, gradient * unit
@@ -90,9 +92,9 @@ class OptimalLinearPool(Method, frozen=True):
             return None
         pool = weighted_mean(panel, model.roster.gather(panel, model.weights, 1.0))
         shape = (model.shape[name] for name in self.parameters)
-        return Pooled(self._bend(pool.values, *shape), weights=pool.weights)
+        return Pooled(self._transform(pool.values, *shape), weights=pool.weights)
 
-    def _bend(self, pooled: Floats, *shape: float) -> Floats:
+    def _transform(self, pooled: Floats, *shape: float) -> Floats:
         return pooled
 
 
@@ -102,7 +104,7 @@ class BetaPool(OptimalLinearPool, frozen=True):
     name = "beta_pool"
     parameters = ("alpha", "beta")
 
-    def _bend(self, pooled: Floats, *shape: float) -> Floats:
+    def _transform(self, pooled: Floats, *shape: float) -> Floats:
         return special.betainc(*shape, clipped(pooled))
 
 
@@ -112,7 +114,7 @@ class Karmarkar(OptimalLinearPool, frozen=True):
     name = "karmarkar"
     parameters = ("exponent",)
 
-    def _bend(self, pooled: Floats, *shape: float) -> Floats:
+    def _transform(self, pooled: Floats, *shape: float) -> Floats:
         return karmarkar(pooled, *shape)
 
 

@@ -17,7 +17,7 @@ from stream_agg.methods.panel import Panel
 Points = Annotated[float, Meta(ge=1e-3, le=1e6)]
 
 
-class Sampling(Model, frozen=True):
+class SampleSizes(Model, frozen=True):
     """The base rate, and how many points each expert is taken to have seen."""
 
     prior: float
@@ -33,7 +33,7 @@ class _Conjugate(Method, frozen=True, kw_only=True):
 
     kinds = PROBABILITY_KINDS
     learns_from = "outcomes"
-    model_type = Sampling
+    model_type = SampleSizes
     patience = 0.25
 
     prior: Annotated[float, Meta(gt=0, lt=1)] | None = None
@@ -43,25 +43,25 @@ class _Conjugate(Method, frozen=True, kw_only=True):
     private: Points | None = None
     """The points that each expert sees alone. Unset, it is learned, and 2 at first."""
 
-    def fit(self, evidence: Evidence, previous: Sampling | None) -> Sampling | None:
+    def fit(self, evidence: Evidence, previous: SampleSizes | None) -> SampleSizes | None:
         if len(evidence.resolved) < MIN_QUESTIONS:
             return None
         events = as_events(evidence.resolved)
         prior = self.prior or base_rate(events)
         sizes = [self.private] if self.private else [self.strength * 2.0**n for n in range(-1, 7)]
         return min(
-            (Sampling(prior, *points) for points in product(sizes, self._shared())),
+            (SampleSizes(prior, *points) for points in product(sizes, self._shared())),
             key=lambda model: round(log_loss(self._pool(events, model), events.outcome)[0], 6),
         )
 
-    def predict(self, panel: Panel, model: Sampling | None) -> Pooled:
-        model = model or Sampling(self.prior or 0.5, self.private or 2.0, self._shared()[0])
+    def predict(self, panel: Panel, model: SampleSizes | None) -> Pooled:
+        model = model or SampleSizes(self.prior or 0.5, self.private or 2.0, self._shared()[0])
         return from_events(panel, self._pool(as_events(panel), model))
 
     def _shared(self) -> tuple[float, ...]:
         return (0.0,)
 
-    def _pool(self, events: Panel, model: Sampling) -> Floats:
+    def _pool(self, events: Panel, model: SampleSizes) -> Floats:
         reports = events.segments, events.points, priors(events, model.prior)
         return pooled_states(PAIRS[self.name], *reports, self.strength, model.private, model.shared)
 

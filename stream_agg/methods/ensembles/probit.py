@@ -17,7 +17,7 @@ from stream_agg.methods.ensembles.likelihood import MIN_QUESTIONS, log_loss, min
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 
-_FIRMNESS = 4.0
+_PRIOR_PRECISION = 4.0
 """The precision of the prior that holds the intercept to 0 and the common coefficient to 1."""
 
 _LOG_ODDS = np.linspace(-7, 7, 4097)
@@ -119,7 +119,7 @@ class GeneralizedProbit(Method, frozen=True):
             (news, author, events.segments.offsets), (len(events), len(roster))
         )
         transposed = own.T
-        precision = np.append([_FIRMNESS] * 2, np.full(len(roster), self.shrinkage))
+        precision = np.append([_PRIOR_PRECISION] * 2, np.full(len(roster), self.shrinkage))
         # Searching in units of each coefficient's rough uncertainty saves most of the steps.
         squares = np.append([len(events), total @ total], np.bincount(author, news**2))
         unit = 1 / np.sqrt(precision + squares)

@@ -107,8 +107,8 @@ class PartialInformation(Method, frozen=True):
         roster = Roster(panel.names[member] for member in members)
         scores = tabulate(panel, self._centred(panel), roster.find(panel), len(roster))
         scores = scores[np.argsort(ages(panel), kind="stable")]
-        telling = ((~np.isnan(scores)).sum(axis=1) >= 2) & (np.abs(scores) > 1e-9).any(axis=1)
-        scores = scores[telling]
+        informative = ((~np.isnan(scores)).sum(axis=1) >= 2) & (np.abs(scores) > 1e-9).any(axis=1)
+        scores = scores[informative]
         if len(scores) < MIN_QUESTIONS:
             return None
 
@@ -116,8 +116,8 @@ class PartialInformation(Method, frozen=True):
         if previous is not None:
             kappas = np.sort(kappas[np.abs(np.log(kappas / previous.kappa)).argsort()[:3]])
         held_out = np.arange(len(scores))[::3][:VALIDATION_QUESTIONS]
-        trial, unit = self._estimate(panel.kind, np.delete(scores, held_out, axis=0))
-        _, kappa = validate(trial, scores[held_out] / unit, kappas)
+        estimate, unit = self._estimate(panel.kind, np.delete(scores, held_out, axis=0))
+        _, kappa = validate(estimate, scores[held_out] / unit, kappas)
         sigma = project(self._estimate(panel.kind, scores)[0], kappa)
         return InformationStructure(roster, sigma, kappa, len(scores))
 

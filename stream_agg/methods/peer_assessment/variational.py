@@ -43,7 +43,10 @@ def learn_coins(events: Panel) -> Coins:
     for _ in range(MAX_STEPS):
         if_yes = by_voter @ truth
         votes = PRIOR_VOTES + np.stack([cast - if_yes, if_yes]).reshape(2, 2, -1).transpose(2, 0, 1)
-        truth, before = special.expit(start + ballots @ _worth(votes).T.ravel()), truth
+        truth, before = (
+            special.expit(start + ballots @ _log_likelihood_ratios(votes).T.ravel()),
+            truth,
+        )
         if np.abs(truth - before).max() < TOLERANCE:
             break
     return Coins(roster, votes)
@@ -51,13 +54,13 @@ def learn_coins(events: Panel) -> Coins:
 
 def infer_truth(events: Panel, coins: Coins) -> Floats:
     """q(yes) for each event. A newcomer has the roster's average coins."""
-    worth = _worth(coins.votes)
-    no, yes = coins.roster.gather(events, worth, worth.mean(axis=0)).T
+    ratios = _log_likelihood_ratios(coins.votes)
+    no, yes = coins.roster.gather(events, ratios, ratios.mean(axis=0)).T
     evidence = events.segments.sum(no + events.points * (yes - no))
     return special.expit(logit(priors(events, 0.5)) + evidence)
 
 
-def _worth(votes: Floats) -> Floats:
+def _log_likelihood_ratios(votes: Floats) -> Floats:
     """Forecasters × vote: E ln P(vote | yes) − E ln P(vote | no)."""
     expected = special.digamma(votes) - special.digamma(votes.sum(axis=2, keepdims=True))
     return expected[:, 1] - expected[:, 0]

@@ -19,7 +19,7 @@ from stream_agg.methods.weighting import (
 
 MIN_QUESTIONS = 10
 THETAS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0)
-TRIAL_LEVELS = 5
+SEARCH_LEVELS = 5
 """θ is chosen on at most this many levels, evenly spread."""
 
 
@@ -60,8 +60,10 @@ class TrainedMedian(Method, frozen=True):
         if record is None:
             return None
         roster, relative = record
-        if len(levels) > TRIAL_LEVELS:
-            tried = ((np.arange(TRIAL_LEVELS) + 0.5) * len(levels) / TRIAL_LEVELS).astype(np.int64)
+        if len(levels) > SEARCH_LEVELS:
+            tried = ((np.arange(SEARCH_LEVELS) + 0.5) * len(levels) / SEARCH_LEVELS).astype(
+                np.int64
+            )
             errors, levels = errors[:, tried], levels[tried]
         author = roster.find(panel)
 

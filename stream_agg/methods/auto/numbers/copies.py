@@ -5,9 +5,9 @@ at hand, which says less, so there the test is stricter.
 """
 
 import numpy as np
-import scipy
 
 from stream_agg.methods.arrays import Bools, Floats, Ints
+from stream_agg.methods.auto.copy_groups import among_most_active, linked_groups, members_present
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.segments import Segments
 
@@ -27,7 +27,7 @@ UNKNOWN, ORIGINAL = -1, 0
 """The labels of those who were not compared, and of those who were and have no copy."""
 
 
-def find_families(resolved: Panel) -> Ints:
+def find_copy_groups(resolved: Panel) -> Ints:
     """For each of the panel's names, a label from 1 that copies share, or one of those above."""
     panel = resolved.take(slice(-RECENT_QUESTIONS, None))
     segments = panel.segments
@@ -36,16 +36,15 @@ def find_families(resolved: Panel) -> Ints:
     limit = segments.spread(3 * np.fmax(np.abs(panel.outcome - median), panel.scale))
     distance = np.clip(panel.points - segments.spread(median), -limit, limit)
     deviation = segments.spread(np.sqrt(segments.mean(distance**2)))
-    telling = deviation > 0
+    informative = deviation > 0
 
-    activity = np.bincount(panel.forecaster[telling], minlength=len(panel.names))
-    crowded_out = np.sort(activity)[::-1][MAX_COMPARED:].max(initial=0)
-    compared = (activity >= MIN_SHARED) & (activity > crowded_out)
-    families = np.full(len(panel.names), UNKNOWN)
+    activity = np.bincount(panel.forecaster[informative], minlength=len(panel.names))
+    compared = (activity >= MIN_SHARED) & among_most_active(activity, MAX_COMPARED)
+    copy_groups = np.full(len(panel.names), UNKNOWN)
     if not compared.any():
-        return families
+        return copy_groups
 
-    rows = telling & compared[panel.forecaster]
+    rows = informative & compared[panel.forecaster]
     cells = segments.owner[rows], (compared.cumsum() - 1)[panel.forecaster[rows]]
     scores, given = np.zeros((2, len(panel), compared.sum()))
     scores[cells], given[cells] = distance[rows] / deviation[rows], 1
@@ -53,22 +52,19 @@ def find_families(resolved: Panel) -> Ints:
     apart = squares + squares.T - 2 * scores.T @ scores
     alike = (shared >= MIN_SHARED) & (apart <= SAME_RECORD**2 * shared)
     copied = alike.sum(axis=1) > 1
-    families[compared] = ORIGINAL
+    copy_groups[compared] = ORIGINAL
     if copied.any():
-        _, labels = scipy.sparse.csgraph.connected_components(
-            alike[copied][:, copied], directed=False
-        )
-        families[np.flatnonzero(compared)[copied]] = labels + 1
-    return families
+        labels = linked_groups(alike[copied][:, copied])
+        copy_groups[np.flatnonzero(compared)[copied]] = labels + 1
+    return copy_groups
 
 
-def count_votes(panel: Panel, family: Ints) -> Floats:
+def count_votes(panel: Panel, copy_group: Ints) -> Floats:
     """1 for each forecast, over the number of its copies in the question, itself included."""
-    copies = np.ones(len(family))
-    if (copied := family > ORIGINAL).any():
-        keys = (panel.segments.owner * int(family.max()) + family)[copied]
-        copies[copied] = np.bincount(keys)[keys]
-    if (unknown := family == UNKNOWN).any():
+    copies = np.ones(len(copy_group))
+    if (copied := copy_group > ORIGINAL).any():
+        copies[copied] = members_present(panel.segments.owner[copied], copy_group[copied])
+    if (unknown := copy_group == UNKNOWN).any():
         copies = np.where(unknown, _lookalikes(panel), copies)
     return 1 / copies
 
@@ -102,6 +98,6 @@ def _is_suspect(panel: Panel, values: Floats, tied: Ints) -> Bools:
     largest = np.maximum.reduceat(tied, segments.starts)
     one_tie = (alone >= MIN_TIE) & (alone + largest == panel.counts)
     natural = values == 0
-    for landmark in (panel.baseline, panel.lower_bound, panel.upper_bound):
-        natural |= values == segments.spread(landmark)
+    for natural_value in (panel.baseline, panel.lower_bound, panel.upper_bound):
+        natural |= values == segments.spread(natural_value)
     return segments.spread(one_tie) & (tied >= MIN_TIE) & ~natural

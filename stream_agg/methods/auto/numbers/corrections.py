@@ -23,7 +23,7 @@ MAX_CHANGE = 30.0
 """A baseline further than this many units from the pool is taken to be a mistake."""
 
 
-class Prior(NamedTuple):
+class CorrectionPrior(NamedTuple):
     """What is believed of a coefficient before any outcome: its mean by kind, and how firmly."""
 
     numeric: float
@@ -33,20 +33,20 @@ class Prior(NamedTuple):
 
 PRIORS = {
     # Other candidates. The coefficient is the candidate's weight; the pool has the rest.
-    "median": Prior(0.0, 0.0, 0.2),
-    "best_forecasters": Prior(0.0, 0.0, 0.25),
-    "lvbc": Prior(0.0, 0.0, 0.15),
-    "partial_information": Prior(0.0, 0.0, 0.15),
+    "median": CorrectionPrior(0.0, 0.0, 0.2),
+    "best_forecasters": CorrectionPrior(0.0, 0.0, 0.25),
+    "lvbc": CorrectionPrior(0.0, 0.0, 0.15),
+    "partial_information": CorrectionPrior(0.0, 0.0, 0.15),
     # Shifts. Pools tend to be timid about change, and the errors of point forecasts to persist.
-    "change_from_baseline": Prior(0.05, 0.05, 0.15),
-    "domain_bias": Prior(0.0, 0.0, 0.15),
-    "series_bias": Prior(0.15, 0.0, 0.2),
-    "latest_errors": Prior(0.05, 0.0, 0.1),
+    "change_from_baseline": CorrectionPrior(0.05, 0.05, 0.15),
+    "domain_bias": CorrectionPrior(0.0, 0.0, 0.15),
+    "series_bias": CorrectionPrior(0.15, 0.0, 0.2),
+    "latest_errors": CorrectionPrior(0.05, 0.0, 0.1),
     # Widths. Averaged quantiles tend to be too narrow, in the tails above all.
-    "stated_width": Prior(0.0, 0.05, 0.25),
-    "tails": Prior(0.0, 0.1, 0.2),
-    "disagreement": Prior(0.0, 0.2, 0.3),
-    "usual_error": Prior(0.0, 0.0, 0.2),
+    "stated_width": CorrectionPrior(0.0, 0.05, 0.25),
+    "tails": CorrectionPrior(0.0, 0.1, 0.2),
+    "disagreement": CorrectionPrior(0.0, 0.2, 0.3),
+    "usual_error": CorrectionPrior(0.0, 0.0, 0.2),
 }
 NAMES = list(PRIORS)
 _NUMERIC, _QUANTILE, PRIOR_DEVIATIONS = np.array(list(PRIORS.values())).T
@@ -57,7 +57,7 @@ MEDIAN = np.eye(len(PRIORS))[0]
 
 
 @dataclass(frozen=True, eq=False)
-class Pools:
+class SkillPools:
     """A crowd under the weights that skill gives."""
 
     crowd: Crowd
@@ -67,7 +67,7 @@ class Pools:
     centre: Floats
 
     @classmethod
-    def of(cls, crowd: Crowd, skill: Floats) -> "Pools":
+    def of(cls, crowd: Crowd, skill: Floats) -> "SkillPools":
         weights = crowd.weights(skill, SHARPNESS)
         values = crowd.pool(weights)
         top_weights = crowd.weights(skill, TOP_SHARPNESS)

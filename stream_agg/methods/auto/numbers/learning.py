@@ -6,25 +6,26 @@ import numpy as np
 
 from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.auto.numbers.band import fit_band
-from stream_agg.methods.auto.numbers.copies import count_votes, find_families
+from stream_agg.methods.auto.numbers.candidates import CandidateFit, CutoffValidation
+from stream_agg.methods.auto.numbers.copies import count_votes, find_copy_groups
 from stream_agg.methods.auto.numbers.corrections import (
     MAX_CHANGE,
     MEDIAN,
     NAMES,
     PRIOR_MEANS,
-    Pools,
+    SkillPools,
 )
 from stream_agg.methods.auto.numbers.crowd import Crowd, centre_of, levels_of
-from stream_agg.methods.auto.numbers.fitted import Fit, Trials
-from stream_agg.methods.auto.numbers.history import History, Timeline
-from stream_agg.methods.auto.numbers.model import Forecasters, Memory, NumberModel
+from stream_agg.methods.auto.numbers.model import ForecasterRecords, NumberModel, ValidationState
 from stream_agg.methods.auto.numbers.regression import fit_coefficients
-from stream_agg.methods.auto.numbers.trust import PastFits, earned_trust
+from stream_agg.methods.auto.numbers.resolution_order import ResolutionOrder
+from stream_agg.methods.auto.numbers.running_averages import RunningAverages
+from stream_agg.methods.auto.numbers.trust import CoefficientHistory, earned_trust
 from stream_agg.methods.auto.numbers.units import (
     ABSURD,
+    DATA_ERROR,
     MAX_ERROR,
-    MISTAKE,
-    fit_yardstick,
+    fit_unit_blend,
     importance,
     in_units,
     recent_errors,
@@ -36,7 +37,7 @@ from stream_agg.methods.scores import weighted_interval_score
 
 HALF_LIFE = 40.0
 """In rounds, for a forecaster's lasting skill and a series' lasting bias."""
-FORM_HALF_LIFE = 4.0
+RECENT_HALF_LIFE = 4.0
 """In rounds, for a forecaster's present form, which is the other half of skill."""
 LATEST_HALF_LIFE = 1.0
 """In rounds, for a series' latest errors."""
@@ -44,7 +45,7 @@ STACK_HALF_LIFE = 40.0
 """In rounds, for the coefficients and the band."""
 MIN_HALF_LIFE = 200.0
 """In questions, for the same. A slow domain has no evidence to spare."""
-SKILL_DOUBT = 4.0
+SKILL_PRIOR_CYCLES = 4.0
 """A record starts with this many rounds of average skill, a round of n questions counting √n."""
 MAX_SKILL = 1.0
 """Bounds what one question says of a forecaster."""
@@ -55,39 +56,41 @@ MAX_ROSTER = 2000
 """The model knows this many forecasters. Those not seen for longest are newcomers again."""
 
 
-def learn(evidence: Evidence, memory: Memory | None) -> NumberModel:
+def learn(evidence: Evidence, validation: ValidationState | None) -> NumberModel:
     """The model for a window with at least one resolved question."""
     panel = _thinned(evidence.resolved)
-    timeline = Timeline(panel)
-    series = History(timeline, timeline.series, np.arange(len(panel)), len(timeline.series_names))
-    families = find_families(panel)
-    crowd = Crowd.of(panel, count_votes(panel, families[panel.forecaster]))
+    order = ResolutionOrder(panel)
+    series = RunningAverages(order, order.series, np.arange(len(panel)), len(order.series_names))
+    copy_groups = find_copy_groups(panel)
+    crowd = Crowd.of(panel, count_votes(panel, copy_groups[panel.forecaster]))
 
     misses = np.abs(panel.outcome - centre_of(crowd.mean, panel))
-    error_then, error_now = recent_errors(misses, timeline, series)
-    yardstick = fit_yardstick(misses, error_then, crowd.spread)
-    units = yardstick.units(error_then, crowd.spread)
+    error_then, error_now = recent_errors(misses, order, series)
+    unit_blend = fit_unit_blend(misses, error_then, crowd.spread)
+    units = unit_blend.units(error_then, crowd.spread)
 
-    skill_then, skill_now = _skill(crowd, units, timeline)
-    pools = Pools.of(crowd, skill_then)
-    bias_then, bias_now = _biases(in_units(panel.outcome - pools.centre, units), timeline, series)
+    skill_then, skill_now = _skill(crowd, units, order)
+    pools = SkillPools.of(crowd, skill_then)
+    bias_then, bias_now = _biases(in_units(panel.outcome - pools.centre, units), order, series)
 
-    trials = (memory.trials if memory else Trials.start(evidence)).after(evidence)
-    corrections = in_units(pools.corrections(units, bias_then, trials.centres), units)
+    candidates = (validation.candidates if validation else CutoffValidation.start(evidence)).after(
+        evidence
+    )
+    corrections = in_units(pools.corrections(units, bias_then, candidates.centres), units)
     corrections = np.clip(corrections, -MAX_CHANGE, MAX_CHANGE)
     errors = np.clip(in_units(panel.outcome[:, None] - pools.values, units), -ABSURD, ABSURD)
-    recency = 0.5 ** (timeline.newer / max(STACK_HALF_LIFE * timeline.pace, MIN_HALF_LIFE))
-    weights, levels = recency * importance(units, timeline), levels_of(panel)
+    recency = 0.5 ** (order.newer / max(STACK_HALF_LIFE * order.cycle_size, MIN_HALF_LIFE))
+    weights, levels = recency * importance(units, order), levels_of(panel)
 
     def regress(until: float) -> Floats:
         known, prior = weights * (panel.resolved <= until), PRIOR_MEANS[panel.kind]
-        return fit_coefficients(corrections, errors, levels, known, timeline, prior)
+        return fit_coefficients(corrections, errors, levels, known, order, prior)
 
-    past = memory.past if memory else PastFits.rehearsed(panel, regress)
+    past = validation.past if validation else CoefficientHistory.backfilled(panel, regress)
     coefficients = regress(np.inf)
     of_stack = errors - np.einsum("qlk,qk->ql", corrections, past.in_force(panel))
     of_median = errors - corrections @ MEDIAN
-    trust = earned_trust(of_stack, of_median, levels, weights, timeline)
+    trust = earned_trust(of_stack, of_median, levels, weights, order)
     trusted = trust * coefficients + (1 - trust) * MEDIAN
 
     band = None
@@ -95,19 +98,19 @@ def learn(evidence: Evidence, memory: Memory | None) -> NumberModel:
         issued = np.clip(trust * of_stack + (1 - trust) * of_median, -MAX_ERROR, MAX_ERROR)
         band = fit_band(issued[units > 0, 0], recency[units > 0])
 
-    fits = trials.newest()
+    fits = candidates.newest()
     records = zip(error_now.tolist(), *bias_now.T.tolist(), strict=True)
     return NumberModel(
         questions=len(panel),
-        forecasters=_forecasters(panel, skill_now, families, fits.get("lvbc")),
-        series=dict(zip(timeline.series_names, records, strict=True)),
-        yardstick=yardstick,
+        forecasters=_forecasters(panel, skill_now, copy_groups, fits.get("lvbc")),
+        series=dict(zip(order.series_names, records, strict=True)),
+        unit_blend=unit_blend,
         trust=trust,
         coefficients=trusted,
         band=band,
         never_negative=bool(panel.outcome.min() >= 0),
         fits=[fit for name, fit in fits.items() if trusted[NAMES.index(name)]],
-        memory=Memory(trials, past.followed_by(coefficients, panel)),
+        validation=ValidationState(candidates, past.followed_by(coefficients, panel)),
     )
 
 
@@ -120,7 +123,7 @@ def _thinned(panel: Panel) -> Panel:
     return replace(panel, values=panel.values[:, kept], levels=panel.levels[kept])
 
 
-def _skill(crowd: Crowd, units: Floats, timeline: Timeline) -> tuple[Floats, Floats]:
+def _skill(crowd: Crowd, units: Floats, order: ResolutionOrder) -> tuple[Floats, Floats]:
     """By what share a forecaster's loss is below the crowd's: at each forecast, and now."""
     panel, segments = crowd.panel, crowd.panel.segments
     loss = weighted_interval_score(panel.values, segments.spread(panel.outcome), levels_of(panel))
@@ -129,11 +132,11 @@ def _skill(crowd: Crowd, units: Floats, timeline: Timeline) -> tuple[Floats, Flo
     gain = in_units(segments.spread(typical) - loss, segments.spread(usual))
     gain = np.clip(gain, -MAX_SKILL, MAX_SKILL)
     gain -= segments.spread(segments.sum(crowd.votes * gain))
-    history = History(timeline, panel.forecaster, segments.owner, len(panel.names))
-    doubt = SKILL_DOUBT * np.sqrt(timeline.pace)
-    lasting = history.average(gain, HALF_LIFE * timeline.pace, doubt)
-    form = history.average(gain, FORM_HALF_LIFE * timeline.pace, doubt)
-    return (lasting[0] + form[0]) / 2, (lasting[1] + form[1]) / 2
+    averages = RunningAverages(order, panel.forecaster, segments.owner, len(panel.names))
+    prior_count = SKILL_PRIOR_CYCLES * np.sqrt(order.cycle_size)
+    lasting = averages.average(gain, HALF_LIFE * order.cycle_size, prior_count)
+    recent = averages.average(gain, RECENT_HALF_LIFE * order.cycle_size, prior_count)
+    return (lasting[0] + recent[0]) / 2, (lasting[1] + recent[1]) / 2
 
 
 def _usual_loss(losses: Floats, units: Floats) -> float:
@@ -142,15 +145,19 @@ def _usual_loss(losses: Floats, units: Floats) -> float:
     return float(np.median(relative[relative > 0])) if relative.any() else 1.0
 
 
-def _biases(errors: Floats, timeline: Timeline, series: History) -> tuple[Floats, Floats]:
+def _biases(
+    errors: Floats, order: ResolutionOrder, series: RunningAverages
+) -> tuple[Floats, Floats]:
     """The series' lasting and latest error, as two columns: at each question, and now by series."""
-    errors = np.clip(errors, -MAX_BIAS, MAX_BIAS) * (np.abs(errors) <= MISTAKE)
-    lasting = series.average(errors, HALF_LIFE * timeline.series_pace, doubt=1)
-    latest = series.average(errors, LATEST_HALF_LIFE * timeline.series_pace, doubt=1)
+    errors = np.clip(errors, -MAX_BIAS, MAX_BIAS) * (np.abs(errors) <= DATA_ERROR)
+    lasting = series.average(errors, HALF_LIFE * order.series_cycle_size, prior_count=1)
+    latest = series.average(errors, LATEST_HALF_LIFE * order.series_cycle_size, prior_count=1)
     return np.column_stack([lasting[0], latest[0]]), np.column_stack([lasting[1], latest[1]])
 
 
-def _forecasters(panel: Panel, skill: Floats, families: Ints, lvbc: Fit | None) -> Forecasters:
+def _forecasters(
+    panel: Panel, skill: Floats, copy_groups: Ints, lvbc: CandidateFit | None
+) -> ForecasterRecords:
     """The records of those who forecast most recently."""
     last_seen = np.full(len(panel.names), -1)
     np.maximum.at(last_seen, panel.forecaster, panel.segments.owner)
@@ -158,9 +165,9 @@ def _forecasters(panel: Panel, skill: Floats, families: Ints, lvbc: Fit | None) 
     kept = np.flatnonzero((last_seen > crowded_out) | (last_seen == len(panel) - 1))
     names = [panel.names[at] for at in kept.tolist()]
     groups = lvbc.groups if lvbc else {}
-    return Forecasters(
+    return ForecasterRecords(
         Roster(names),
         skill[kept].astype(np.float32),
-        families[kept].astype(np.int16),
+        copy_groups[kept].astype(np.int16),
         np.array([groups.get(name, 0) for name in names], np.int8),
     )

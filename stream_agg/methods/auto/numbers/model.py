@@ -3,14 +3,15 @@
 from typing import Any
 
 import numpy as np
+from msgspec import field
 from msgspec.structs import replace
 
 from stream_agg.methods.arrays import Floats
+from stream_agg.methods.auto.numbers.candidates import CandidateFit, CutoffValidation
 from stream_agg.methods.auto.numbers.copies import ORIGINAL
 from stream_agg.methods.auto.numbers.corrections import CANDIDATES, NAMES, SHARPNESS, TOP_SHARPNESS
-from stream_agg.methods.auto.numbers.fitted import Fit, Trials
-from stream_agg.methods.auto.numbers.trust import PastFits
-from stream_agg.methods.auto.numbers.units import Yardstick
+from stream_agg.methods.auto.numbers.trust import CoefficientHistory
+from stream_agg.methods.auto.numbers.units import UnitBlend
 from stream_agg.methods.base import Model, Roster
 
 NOTABLE = 0.05
@@ -35,33 +36,33 @@ _CORRECTIONS = {
 }
 
 
-class Forecasters(Model, frozen=True):
+class ForecasterRecords(Model, frozen=True):
     """An entry for each name on the roster."""
 
     roster: Roster
     skill: np.ndarray[Any, Any]
     """By what share the forecaster's losses are below the crowd's, shrunk towards 0."""
-    family: np.ndarray[Any, Any]
-    """A label that copies share, as `find_families` gives it."""
+    copy_group: np.ndarray[Any, Any] = field(name="family")
+    """A label that copies share, as `find_copy_groups` gives it."""
     group: np.ndarray[Any, Any]
     """The LVBC group, or 0."""
 
 
-class Memory(Model, frozen=True):
+class ValidationState(Model, frozen=True):
     """What lets the next fit judge the fitted models and the stack out of sample."""
 
-    trials: Trials
-    past: PastFits
+    candidates: CutoffValidation = field(name="trials")
+    past: CoefficientHistory
 
 
 class NumberModel(Model, frozen=True):
     """The track records of forecasters and series, and the coefficient of each correction."""
 
     questions: int
-    forecasters: Forecasters
+    forecasters: ForecasterRecords
     series: dict[str, tuple[float, float, float]]
     """Each series' recent absolute error, and its lasting and latest bias in units."""
-    yardstick: Yardstick
+    unit_blend: UnitBlend = field(name="yardstick")
     trust: float
     """From 0, where the consensus is the median, to 1. The coefficients already allow for it."""
     coefficients: Floats
@@ -69,19 +70,19 @@ class NumberModel(Model, frozen=True):
     """Quantiles of outcome − consensus in units, for numeric questions."""
     never_negative: bool
     """No outcome was below 0."""
-    fits: list[Fit]
+    fits: list[CandidateFit]
     """The fitted models that have weight."""
-    memory: Memory | None
+    validation: ValidationState | None = field(name="memory")
 
     def served(self) -> "NumberModel":
         fits = [fit.narrowed_to(self.forecasters.roster.names) for fit in self.fits]
-        return replace(self, fits=fits, memory=None)
+        return replace(self, fits=fits, validation=None)
 
     def describe_forecasters(self) -> dict[str, dict[str, Any]]:
         """Each forecaster's share of the pools if all of them forecast, and the LVBC group."""
         known = self.forecasters
-        family = np.maximum(known.family, ORIGINAL)
-        votes = np.where(family == ORIGINAL, 1, 1 / np.bincount(family)[family])
+        copy_group = np.maximum(known.copy_group, ORIGINAL)
+        votes = np.where(copy_group == ORIGINAL, 1, 1 / np.bincount(copy_group)[copy_group])
         pools = votes * np.exp(np.outer([SHARPNESS, 0, TOP_SHARPNESS], known.skill))
         even, top = self.coefficients[:2]
         weights = np.maximum(([1 - even - top, even, top] / pools.sum(axis=1)) @ pools, 0)
@@ -98,13 +99,13 @@ class NumberModel(Model, frozen=True):
         leans_on = {"skill_weighted": 1 - float(self.coefficients[CANDIDATES].sum())}
         leans_on |= {name: coefficients.pop(name) for name in NAMES[CANDIDATES]}
         corrections = {name: size for name, size in coefficients.items() if size}
-        family = self.forecasters.family[self.forecasters.family > ORIGINAL]
+        copy_group = self.forecasters.copy_group[self.forecasters.copy_group > ORIGINAL]
         return {
             "summary": _summary(self.questions, leans_on, corrections),
             "leans_on": {name: round(weight, 3) for name, weight in leans_on.items()},
             "corrections": {name: round(size, 3) for name, size in corrections.items()},
             "trust": round(self.trust, 3),
-            "copies": len(family) - len(np.unique(family)),
+            "copies": len(copy_group) - len(np.unique(copy_group)),
         }
 
 

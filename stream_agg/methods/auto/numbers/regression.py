@@ -9,7 +9,7 @@ import numpy as np
 
 from stream_agg.methods.arrays import Floats
 from stream_agg.methods.auto.numbers.corrections import FITTED, PRIOR_DEVIATIONS
-from stream_agg.methods.auto.numbers.history import Timeline
+from stream_agg.methods.auto.numbers.resolution_order import ResolutionOrder
 
 SMOOTHING = 0.2
 """Within this many units of the outcome the loss is rounded off, so that it can be reweighted."""
@@ -24,7 +24,7 @@ def fit_coefficients(
     errors: Floats,
     levels: Floats,
     weights: Floats,
-    timeline: Timeline,
+    order: ResolutionOrder,
     prior: Floats,
 ) -> Floats:
     """Regress the pool's errors (questions × levels) on its corrections, both in units."""
@@ -35,7 +35,7 @@ def fit_coefficients(
     pull = (row_weights * tilt) @ design
 
     shift = np.zeros(len(prior))
-    penalty = np.sqrt(timeline.overlap) / PRIOR_DEVIATIONS**2
+    penalty = np.sqrt(order.overlap) / PRIOR_DEVIATIONS**2
     free = np.ones(len(shift), np.bool_)
     steps = STEPS if len(levels) == 1 else QUANTILE_STEPS
     for step in range(steps):
@@ -44,7 +44,7 @@ def fit_coefficients(
         if step == 2:
             slopes = (row_weights * (tilt + residual / slack)).reshape(errors.shape)
             gradients = np.einsum("ql,qlk->qk", slopes, corrections)
-            penalty = timeline.dependence(gradients) / PRIOR_DEVIATIONS**2
+            penalty = order.dependence(gradients) / PRIOR_DEVIATIONS**2
         weighted = design.T * (row_weights / slack)
         curvature = weighted @ design * np.outer(free, free) + np.diag(penalty)
         shift = np.linalg.solve(curvature, (weighted @ target + pull) * free)

@@ -4,10 +4,10 @@ import numpy as np
 
 from stream_agg.events.kinds import NUMBER_KINDS
 from stream_agg.methods.arrays import Floats
+from stream_agg.methods.auto.numbers.candidates import FITTED_METHODS
 from stream_agg.methods.auto.numbers.copies import UNKNOWN, count_votes
-from stream_agg.methods.auto.numbers.corrections import Pools
+from stream_agg.methods.auto.numbers.corrections import SkillPools
 from stream_agg.methods.auto.numbers.crowd import Crowd
-from stream_agg.methods.auto.numbers.fitted import METHODS
 from stream_agg.methods.auto.numbers.learning import learn
 from stream_agg.methods.auto.numbers.model import NumberModel
 from stream_agg.methods.base import Method, Pooled
@@ -30,7 +30,7 @@ class NumberStack(Method, frozen=True):
         if not len(evidence.resolved):
             return None
         with np.errstate(all="ignore"):
-            return learn(evidence, previous.memory if previous else None)
+            return learn(evidence, previous.validation if previous else None)
 
     def predict(self, panel: Panel, model: NumberModel | None) -> Pooled:
         if model is None:
@@ -39,10 +39,10 @@ class NumberStack(Method, frozen=True):
 
         known = model.forecasters
         place = known.roster.find(panel)
-        crowd = Crowd.of(panel, count_votes(panel, np.append(known.family, UNKNOWN)[place]))
-        pools = Pools.of(crowd, np.append(known.skill, 0.0)[place])
+        crowd = Crowd.of(panel, count_votes(panel, np.append(known.copy_group, UNKNOWN)[place]))
+        pools = SkillPools.of(crowd, np.append(known.skill, 0.0)[place])
         records = np.array([model.series.get(name, _NEW_SERIES) for name in panel.series])
-        units = model.yardstick.units(np.fmax(records[:, 0], 0), crowd.spread)
+        units = model.unit_blend.units(np.fmax(records[:, 0], 0), crowd.spread)
         corrections = pools.corrections(units, records[:, 1:], _fitted_centres(panel, model))
         values = pools.values + (corrections * model.coefficients).sum(axis=2)
 
@@ -58,7 +58,7 @@ class NumberStack(Method, frozen=True):
 
 def _fitted_centres(panel: Panel, model: NumberModel) -> Floats:
     """Questions × fitted methods; NaN for those without weight, which are not run."""
-    centres = np.full((len(panel), len(METHODS)), np.nan)
+    centres = np.full((len(panel), len(FITTED_METHODS)), np.nan)
     for fit in model.fits:
-        centres[:, list(METHODS).index(fit.method)] = fit.centres(panel)
+        centres[:, list(FITTED_METHODS).index(fit.method)] = fit.centres(panel)
     return centres

@@ -6,7 +6,7 @@ import scipy
 from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.auto.probabilities.signals import PRIORS, Signals
 
-TAILS = 3.0
+DEGREES_OF_FREEDOM = 3.0
 """The degrees of freedom of each Student prior: firm against noise, but plain evidence wins."""
 
 MAX_STEPS = 25
@@ -14,7 +14,7 @@ TOLERANCE = 1e-3
 
 _CENTRE, _SCALE, _LOW, _HIGH = np.array(list(PRIORS.values())).T
 
-FIRST_DAY = np.clip(_CENTRE, _LOW, _HIGH)
+INITIAL_COEFFICIENTS = np.clip(_CENTRE, _LOW, _HIGH)
 """The coefficients before any outcome."""
 
 
@@ -24,7 +24,7 @@ def probabilities(signals: Signals, coefficients: Floats) -> Floats:
     return odds / odds.sum(axis=1, keepdims=True)
 
 
-def most_probable(signals: Signals, happened: Ints, weight: Floats) -> Floats:
+def posterior_mode(signals: Signals, happened: Ints, weight: Floats) -> Floats:
     """The posterior mode, given the column that happened in each row and the rows' weights.
 
     Newton's method within the bounds. It always starts from the first day's coefficients, so the
@@ -36,33 +36,35 @@ def most_probable(signals: Signals, happened: Ints, weight: Floats) -> Floats:
     base = (signals.base - signals.base[rows, happened, None]).T.copy()
     terms = (signals.terms - signals.terms[rows, happened, None]).transpose(1, 2, 0).copy()
 
-    def judge(coefficients: Floats) -> tuple[float, Floats]:
+    def evaluate(coefficients: Floats) -> tuple[float, Floats]:
         logits = base + coefficients @ terms
         top = logits.max(axis=0)
         odds = np.exp(logits - top)
         total = odds.sum(axis=0)
-        penalty = (TAILS + 1) / 2 * np.log(_spread(coefficients)).sum()
+        penalty = (DEGREES_OF_FREEDOM + 1) / 2 * np.log(_spread(coefficients)).sum()
         return weight @ (top + np.log(total)) + penalty, odds / total
 
-    coefficients = FIRST_DAY
-    loss, chances = judge(coefficients)
+    coefficients = INITIAL_COEFFICIENTS
+    loss, chances = evaluate(coefficients)
     for _ in range(MAX_STEPS):
         step = _newton_step(coefficients, terms, chances, weight)
-        while (trial := judge(coefficients + step))[0] > loss and np.abs(step).max() > TOLERANCE:
+        while (evaluated := evaluate(coefficients + step))[0] > loss and np.abs(
+            step
+        ).max() > TOLERANCE:
             step /= 2
-        coefficients, (loss, chances) = coefficients + step, trial
+        coefficients, (loss, chances) = coefficients + step, evaluated
         if np.abs(step).max() <= TOLERANCE:
             break
     return np.clip(coefficients, _LOW, _HIGH)
 
 
 def _spread(coefficients: Floats) -> Floats:
-    return TAILS * _SCALE**2 + (coefficients - _CENTRE) ** 2
+    return DEGREES_OF_FREEDOM * _SCALE**2 + (coefficients - _CENTRE) ** 2
 
 
 def _newton_step(coefficients: Floats, terms: Floats, chances: Floats, weight: Floats) -> Floats:
     """The best step on a quadratic model, in which a normal prior stands in for each Student."""
-    precision = (TAILS + 1) / _spread(coefficients)
+    precision = (DEGREES_OF_FREEDOM + 1) / _spread(coefficients)
     shares = terms * chances[:, None]
     expected = shares.sum(axis=0)
     gradient = expected @ weight + precision * (coefficients - _CENTRE)

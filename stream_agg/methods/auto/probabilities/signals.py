@@ -7,10 +7,10 @@ import numpy as np
 from stream_agg.methods.arrays import EPSILON, Floats
 from stream_agg.methods.panel import Panel
 
-CUSHION = 0.04
+SMOOTHING = 0.04
 """Shared among the options and added before a logarithm, so that a forecast of 0 has no veto."""
 
-SITTING = 3600.0
+AGE_OFFSET = 3600.0
 """Ages well under these seconds count for little: a survey's answers come in no telling order."""
 
 AGREEMENT = 0.05
@@ -20,7 +20,7 @@ SMALL_CROWD = 20
 """A crowd of this many voices is made bolder by half as much as a huge one."""
 
 
-class Prior(NamedTuple):
+class SignalPrior(NamedTuple):
     """What is believed of a signal's coefficient before any outcome.
 
     A centre below `low` holds the coefficient at `low` until the evidence pays the difference.
@@ -33,15 +33,15 @@ class Prior(NamedTuple):
 
 
 PRIORS = {
-    "confidence": Prior(0, 0.15, low=-1),
-    "diversity": Prior(0.2, 0.15),
-    "mean": Prior(0.5, 0.5),
-    "recency": Prior(0.25, 0.5, low=0),
-    "skill": Prior(0.5, 1, low=0),
-    "lean_to_yes": Prior(0, 0.15),
-    "prior": Prior(0, 0.2),
-    "crowd_probability": Prior(1, 1),
-    "partial_information": Prior(-0.25, 0.15, low=0, high=1),
+    "confidence": SignalPrior(0, 0.15, low=-1),
+    "diversity": SignalPrior(0.2, 0.15),
+    "mean": SignalPrior(0.5, 0.5),
+    "recency": SignalPrior(0.25, 0.5, low=0),
+    "skill": SignalPrior(0.5, 1, low=0),
+    "lean_to_yes": SignalPrior(0, 0.15),
+    "prior": SignalPrior(0, 0.2),
+    "crowd_probability": SignalPrior(1, 1),
+    "partial_information": SignalPrior(-0.25, 0.15, low=0, high=1),
 }
 """The signals, in the order of the coefficients."""
 
@@ -59,63 +59,63 @@ class Signals(NamedTuple):
         return self.base + (flat @ coefficients).reshape(self.base.shape)
 
 
-def staleness(panel: Panel, voices: Floats) -> Floats:
+def staleness(panel: Panel, votes: Floats) -> Floats:
     """From 0 for the newest of a question's n voices to nearly ln(n + 1) for its oldest.
 
     A larger crowd can better afford to let old forecasts go.
     """
     segments = panel.segments
-    crowd = segments.sum(voices)
+    crowd = segments.sum(votes)
     age = segments.spread(segments.max(panel.time)) - panel.time
-    return age * segments.spread(np.log1p(crowd) / (segments.max(age) + SITTING))
+    return age * segments.spread(np.log1p(crowd) / (segments.max(age) + AGE_OFFSET))
 
 
 def read_signals(
-    panel: Panel, voices: Floats, merit: Floats, revealed: Floats | None = None
+    panel: Panel, votes: Floats, log_weight: Floats, revealed: Floats | None = None
 ) -> Signals:
     """The signals of each question, from its standing forecasts alone.
 
-    `voices` and `merit` have an entry per forecast. `revealed` is each question's partial
+    `votes` and `log_weight` have an entry per forecast. `revealed` is each question's partial
     information aggregate, NaN where it has none.
     """
     segments, binary = panel.segments, panel.kind == "binary"
     values = _yes_and_no(panel.points) if binary else panel.values
     width = np.maximum(panel.width, 1 + binary)[:, None]
     used = np.arange(values.shape[1]) < width
-    cushion, floor = CUSHION / width, 2 * EPSILON / width
-    logs = np.log(values + segments.spread(cushion))
+    smoothing, floor = SMOOTHING / width, 2 * EPSILON / width
+    logs = np.log(values + segments.spread(smoothing))
 
     def pool(weights: Floats) -> Floats:
         """The geometric mean, with the cushion taken off again: unanimity is left as it is."""
         pooled = np.exp(segments.sum(logs * weights[:, None])) * used
-        pooled *= (1 + CUSHION) / pooled.sum(axis=1, keepdims=True)
-        return np.log(np.maximum(pooled - cushion, floor))
+        pooled *= (1 + SMOOTHING) / pooled.sum(axis=1, keepdims=True)
+        return np.log(np.maximum(pooled - smoothing, floor))
 
     def reweighted(weights: Floats) -> Floats:
         return pool(weights / segments.spread(segments.sum(weights))) - base
 
-    shares = voices / segments.spread(segments.sum(voices))
+    shares = votes / segments.spread(segments.sum(votes))
     base = pool(shares)
     mean = segments.sum(values * shares[:, None])
     variance = (segments.sum(values**2 * shares[:, None]) - mean**2).max(axis=1, keepdims=True)
     diversity = variance / (variance + AGREEMENT**2)
-    crowd = segments.sum(voices)[:, None]
+    crowd = segments.sum(votes)[:, None]
     breadth = diversity * crowd / (crowd + SMALL_CROWD)
     found = {
         "confidence": base,
         "diversity": breadth * base,
         "mean": np.log(np.maximum(mean, floor)) - base,
-        "recency": reweighted(voices * np.exp(-staleness(panel, voices))),
+        "recency": reweighted(votes * np.exp(-staleness(panel, votes))),
     }
-    if merit.any():
-        found["skill"] = reweighted(voices * np.exp(merit))
+    if log_weight.any():
+        found["skill"] = reweighted(votes * np.exp(log_weight))
     if binary:
         found["lean_to_yes"] = np.array([1.0, 0.0])
         if not np.isnan(panel.prior).all():
             found["prior"] = news = _beyond(base, panel.prior)
             found["diversity"] = breadth * np.where(np.isnan(panel.prior)[:, None], base, news)
         if not np.isnan(panel.crowd_probability).all():
-            surprise = logs - np.log(_yes_and_no(panel.crowd_probability) + CUSHION / 2)
+            surprise = logs - np.log(_yes_and_no(panel.crowd_probability) + SMOOTHING / 2)
             surprise[np.isnan(surprise)] = 0
             found["crowd_probability"] = diversity * segments.sum(surprise * shares[:, None])
         if revealed is not None:

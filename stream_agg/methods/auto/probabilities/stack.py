@@ -3,15 +3,24 @@
 from typing import Any, Self
 
 import numpy as np
+from msgspec import field
 from msgspec.structs import replace
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
 from stream_agg.methods.arrays import Floats
-from stream_agg.methods.auto.probabilities.audition import Audition, audition, revealed
+from stream_agg.methods.auto.probabilities.candidate import (
+    SnapshotValidation,
+    revealed,
+    validate_candidate,
+)
 from stream_agg.methods.auto.probabilities.copies import Copies
-from stream_agg.methods.auto.probabilities.records import Records
-from stream_agg.methods.auto.probabilities.regression import FIRST_DAY, most_probable, probabilities
+from stream_agg.methods.auto.probabilities.regression import (
+    INITIAL_COEFFICIENTS,
+    posterior_mode,
+    probabilities,
+)
 from stream_agg.methods.auto.probabilities.signals import PRIORS, Signals, read_signals, staleness
+from stream_agg.methods.auto.probabilities.skill import SkillRecords
 from stream_agg.methods.auto.probabilities.snapshots import Snapshots
 from stream_agg.methods.base import Method, Model, Pooled, Roster
 from stream_agg.methods.evidence import Evidence
@@ -43,20 +52,20 @@ class ProbabilityModel(Model, frozen=True):
     """How far each signal moves a probability of the training window, on average."""
     questions: int
     roster: Roster
-    merit: np.ndarray[Any, Any]
+    log_weight: np.ndarray[Any, Any] = field(name="merit")
     copies: Copies
     structure: InformationStructure | None = None
     """Σ, only while partial information has weight."""
-    audition: Audition | None = None
+    validation: SnapshotValidation | None = field(default=None, name="audition")
 
     def served(self) -> Self:
-        return replace(self, audition=None)
+        return replace(self, validation=None)
 
     def describe_forecasters(self) -> dict[str, dict[str, Any]]:
         """Each forecaster's share of a question that all of them answered at once."""
         everyone = Panel.of("binary", np.zeros(len(self.roster)), names=self.roster.names)
-        voices = self.copies.voices(everyone)
-        weights = _influence(self.coefficients, voices, self.merit.astype(np.float64), 0.0)
+        votes = self.copies.votes(everyone)
+        weights = _influence(self.coefficients, votes, self.log_weight.astype(np.float64), 0.0)
         shares = zip(self.roster.names, (weights / weights.sum()).tolist(), strict=True)
         return {name: {"weight": share} for name, share in shares}
 
@@ -77,7 +86,7 @@ class ProbabilityModel(Model, frozen=True):
         }
 
 
-_FIRST_DAY = dict(zip(PRIORS, FIRST_DAY.tolist(), strict=True))
+_INITIAL = dict(zip(PRIORS, INITIAL_COEFFICIENTS.tolist(), strict=True))
 
 
 class ProbabilityStack(Method, frozen=True):
@@ -99,17 +108,21 @@ class ProbabilityStack(Method, frozen=True):
         lives, snapshots = evidence.lives, Snapshots.of(evidence.lives)
         panel = snapshots.panel
         copies = Copies.among(evidence.resolved)
-        voices = copies.voices(panel)
-        records = Records(snapshots, voices)
-        merit_then = records.merit(panel.forecaster, panel.segments.spread(snapshots.known))
+        votes = copies.votes(panel)
+        records = SkillRecords(snapshots, votes)
+        log_weight_then = records.log_weight(
+            panel.forecaster, panel.segments.spread(snapshots.known)
+        )
 
-        happened, trial, answers = panel.outcome.astype(np.int64), None, None
+        happened, validation, answers = panel.outcome.astype(np.int64), None, None
         if panel.kind == "binary":
             happened = 1 - happened
-            trial = audition(lives, snapshots, previous.audition if previous else None)
-            answers = trial.answers[snapshots.question, snapshots.stage].astype(np.float64)
-        signals = read_signals(panel, voices, merit_then, answers)
-        fitted = most_probable(signals, happened, snapshots.weight).round(6)
+            validation = validate_candidate(
+                lives, snapshots, previous.validation if previous else None
+            )
+            answers = validation.answers[snapshots.question, snapshots.stage].astype(np.float64)
+        signals = read_signals(panel, votes, log_weight_then, answers)
+        fitted = posterior_mode(signals, happened, snapshots.weight).round(6)
 
         coefficients = dict(zip(PRIORS, fitted.tolist(), strict=True))
         members = np.flatnonzero(np.bincount(panel.forecaster))
@@ -118,32 +131,35 @@ class ProbabilityStack(Method, frozen=True):
             dict(zip(PRIORS, _effects(signals, fitted, snapshots.weight).tolist(), strict=True)),
             len(lives),
             Roster(panel.names[member] for member in members.tolist()),
-            records.merit(members).astype(np.float32),
+            records.log_weight(members).astype(np.float32),
             copies,
-            trial.structure if trial and coefficients["partial_information"] else None,
-            trial,
+            validation.structure if validation and coefficients["partial_information"] else None,
+            validation,
         )
 
     def predict(self, panel: Panel, model: ProbabilityModel | None) -> Pooled:
         if model is None:
-            coefficients, answers = _FIRST_DAY, None
-            voices, merit = np.ones(len(panel.time)), np.zeros(len(panel.time))
+            coefficients, answers = _INITIAL, None
+            votes, log_weight = np.ones(len(panel.time)), np.zeros(len(panel.time))
         else:
-            coefficients = _FIRST_DAY | model.coefficients
+            coefficients = _INITIAL | model.coefficients
             answers = revealed(panel, model.structure) if model.structure else None
-            voices, merit = model.copies.voices(panel), model.roster.gather(panel, model.merit, 0.0)
-        signals = read_signals(panel, voices, merit, answers)
+            votes, log_weight = (
+                model.copies.votes(panel),
+                model.roster.gather(panel, model.log_weight, 0.0),
+            )
+        signals = read_signals(panel, votes, log_weight, answers)
         values = probabilities(signals, np.array([coefficients[name] for name in PRIORS]))
-        weights = _influence(coefficients, voices, merit, staleness(panel, voices))
+        weights = _influence(coefficients, votes, log_weight, staleness(panel, votes))
         return Pooled(values[:, : panel.values.shape[1]], weights=panel.segments.normalise(weights))
 
 
 def _influence(
-    coefficients: dict[str, float], voices: Floats, merit: Floats, stale: Floats | float
+    coefficients: dict[str, float], votes: Floats, log_weight: Floats, stale: Floats | float
 ) -> Floats:
     """The weights of the one pool that agrees, to first order, with the stack's mix of pools."""
-    tilt = coefficients["skill"] * merit - coefficients["recency"] * stale
-    return voices * np.exp(tilt)
+    tilt = coefficients["skill"] * log_weight - coefficients["recency"] * stale
+    return votes * np.exp(tilt)
 
 
 def _effects(signals: Signals, coefficients: Floats, weight: Floats) -> Floats:

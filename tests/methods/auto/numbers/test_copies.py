@@ -5,7 +5,7 @@ from stream_agg.methods.aggregator import Aggregator
 from stream_agg.methods.auto.numbers import NumberStack
 from stream_agg.methods.panel import Panel
 
-FIRST_DAY = Aggregator(NumberStack())
+UNFITTED = Aggregator(NumberStack())
 
 
 def with_copies(world, jitter):
@@ -22,11 +22,11 @@ def share_of_copies(aggregator, panel):
 
 
 @pytest.mark.parametrize(("kind", "jitter"), [("numeric", 0), ("quantile", 0), ("quantile", 0.03)])
-def test_copies_share_a_vote_on_the_first_day(world, kind, jitter):
+def test_copies_share_a_vote_before_any_outcome(world, kind, jitter):
     panel = with_copies(world, jitter).panel(kind)
-    assert share_of_copies(FIRST_DAY, panel) < 0.15
-    honest = FIRST_DAY.predict(panel.keep(panel.forecaster <= 8)).values
-    assert np.abs(FIRST_DAY.predict(panel).values - honest).mean() < 0.05
+    assert share_of_copies(UNFITTED, panel) < 0.15
+    honest = UNFITTED.predict(panel.keep(panel.forecaster <= 8)).values
+    assert np.abs(UNFITTED.predict(panel).values - honest).mean() < 0.05
 
 
 @pytest.mark.parametrize("kind", ["numeric", "quantile"])
@@ -63,4 +63,4 @@ def test_an_absurd_forecaster_does_not_make_the_others_look_alike(world, trained
     ids=["zero", "no change", "rounded", "near unanimity"],
 )
 def test_honest_ties_keep_their_votes(values, fields, expected):
-    assert FIRST_DAY.predict(Panel.of("numeric", [values], **fields)).values == expected
+    assert UNFITTED.predict(Panel.of("numeric", [values], **fields)).values == expected

@@ -10,7 +10,7 @@ from stream_agg.methods.panel import Panel
 from stream_agg.methods.scores import weighted_interval_score
 from stream_agg.methods.storage import dump_model, load_model
 
-FIRST_DAY = Aggregator(NumberStack())
+UNFITTED = Aggregator(NumberStack())
 UNEVEN = (0.3, 0.5, 1, 1, 2, 2, 3, 3)
 both_kinds = pytest.mark.parametrize("kind", ["numeric", "quantile"])
 
@@ -75,7 +75,7 @@ def test_an_absurd_forecast_stays_out(world, trained, sane, absurd):
     crowd = world(noise=(1.0,) * (sane + 1), seed=1)
     crowd.forecasts[:, 0] = absurd
     low, high = crowd.forecasts[:, 1:].min(axis=1), crowd.forecasts[:, 1:].max(axis=1)
-    first = FIRST_DAY.predict(crowd.panel()).values[:, 0]
+    first = UNFITTED.predict(crowd.panel()).values[:, 0]
     assert ((low <= first) & (first <= high)).all()
     band = output(aggregator, crowd.panel())
     assert ((low - 1 <= band[:, 2]) & (band[:, 2] <= high + 1)).all()
@@ -110,7 +110,7 @@ def test_learning_goes_on_after_a_crowd_of_two_with_an_absurd_one(world, trained
 def test_a_corrected_outcome_leaves_no_trace_in_the_records(world):
     crowd = world(questions=60, noise=UNEVEN)
     right, wrong = crowd.panel(), crowd.panel(outcome=np.append(2e30, crowd.outcome[1:]))
-    corrected, clean = FIRST_DAY.fit(wrong).fit(right).model, FIRST_DAY.fit(right).model
+    corrected, clean = UNFITTED.fit(wrong).fit(right).model, UNFITTED.fit(right).model
     assert corrected.series == clean.series
     assert corrected.forecasters.skill.tolist() == clean.forecasters.skill.tolist()
 
@@ -227,7 +227,7 @@ def test_the_served_model_is_small_however_many_names_there_are(world):
     authors = np.arange(400 * 25).reshape(400, 25) % 5000
     panel = crowd.panel(forecaster=authors)
     panel = replace(panel, names=[f"user-{number}" for number in range(5000)])
-    assert len(dump_model(FIRST_DAY.fit(panel).model.served())) < 50_000
+    assert len(dump_model(UNFITTED.fit(panel).model.served())) < 50_000
 
 
 def test_the_explanation_says_what_was_learned(world, trained):

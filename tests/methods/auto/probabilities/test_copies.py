@@ -3,7 +3,7 @@ import pytest
 from scipy.special import expit
 
 from stream_agg.methods import Panel
-from stream_agg.methods.auto.probabilities.copies import MIN_VOICES, Copies
+from stream_agg.methods.auto.probabilities.copies import MIN_VOTES, Copies
 
 
 def crowd(questions, size):
@@ -38,17 +38,17 @@ def test_copies_are_found_in_choices():
     assert among(forecasts, "choice").roster.names == ["2", "5"]
 
 
-def test_a_voice_is_shared_among_the_copies_who_answered():
+def test_a_vote_is_shared_among_the_copies_who_answered():
     forecasts = crowd(30, 10)
     forecasts[:, :4] = forecasts[:, :1]
     copies = among(forecasts)
     forecasts[1, :2] = np.nan
-    voices = copies.voices(Panel.of("binary", forecasts[:2]))
-    assert voices == pytest.approx([0.25] * 4 + [1] * 6 + [0.5] * 2 + [1] * 6)
+    votes = copies.votes(Panel.of("binary", forecasts[:2]))
+    assert votes == pytest.approx([0.25] * 4 + [1] * 6 + [0.5] * 2 + [1] * 6)
 
 
-def test_one_crank_does_not_get_half_the_say():
+def test_one_dissenter_does_not_get_half_the_say():
     forecasts = crowd(30, 12)
     forecasts[:, 1:] = forecasts[:, 1:2]
-    voices = among(forecasts).voices(Panel.of("binary", forecasts[:1]))
-    assert voices[0] / voices.sum() == pytest.approx(1 / MIN_VOICES)
+    votes = among(forecasts).votes(Panel.of("binary", forecasts[:1]))
+    assert votes[0] / votes.sum() == pytest.approx(1 / MIN_VOTES)

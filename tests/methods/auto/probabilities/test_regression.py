@@ -3,9 +3,9 @@ import pytest
 from scipy import optimize, stats
 
 from stream_agg.methods.auto.probabilities.regression import (
-    FIRST_DAY,
-    TAILS,
-    most_probable,
+    DEGREES_OF_FREEDOM,
+    INITIAL_COEFFICIENTS,
+    posterior_mode,
     probabilities,
 )
 from stream_agg.methods.auto.probabilities.signals import PRIORS, Signals
@@ -21,8 +21,11 @@ def test_the_mode_agrees_with_a_general_optimiser():
 
     def loss(coefficients):
         given = probabilities(signals, coefficients)[np.arange(400), happened]
-        return -weight @ np.log(given) - stats.t.logpdf(coefficients, TAILS, centre, scale).sum()
+        return (
+            -weight @ np.log(given)
+            - stats.t.logpdf(coefficients, DEGREES_OF_FREEDOM, centre, scale).sum()
+        )
 
-    expected = optimize.minimize(loss, FIRST_DAY, bounds=optimize.Bounds(low, high)).x
+    expected = optimize.minimize(loss, INITIAL_COEFFICIENTS, bounds=optimize.Bounds(low, high)).x
     assert (expected == low).any()
-    assert most_probable(signals, happened, weight) == pytest.approx(expected, abs=2e-3)
+    assert posterior_mode(signals, happened, weight) == pytest.approx(expected, abs=2e-3)

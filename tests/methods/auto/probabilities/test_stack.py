@@ -49,7 +49,7 @@ def weights(model):
     ("forecasts", "expected"),
     [([0, 1], 0.5), ([0.9], 0.9), ([0.3] * 50, 0.3), ([0, 0], 0.001), ([1], 0.999)],
 )
-def test_first_day_edge_cases(forecasts, expected):
+def test_edge_cases_before_any_outcome(forecasts, expected):
     assert predict(Panel.of("binary", [forecasts]))[0, 0] == pytest.approx(expected, abs=1e-5)
 
 

@@ -1,26 +1,26 @@
 import numpy as np
 import pytest
 
-from stream_agg.methods.auto.numbers.fitted import Fit, Trials
+from stream_agg.methods.auto.numbers.candidates import CandidateFit, CutoffValidation
 from stream_agg.methods.evidence import Evidence
 
 
-def trials_after(panel, ends):
-    trials = Trials.start(Evidence(panel.take(slice(ends[0]))))
+def validation_after(panel, ends):
+    validation = CutoffValidation.start(Evidence(panel.take(slice(ends[0]))))
     for end in ends:
-        trials = trials.after(Evidence(panel.take(slice(end))))
-    return trials
+        validation = validation.after(Evidence(panel.take(slice(end))))
+    return validation
 
 
 def test_a_model_is_tested_only_on_questions_that_closed_after_its_last_outcome(world):
     panel = world(questions=60).panel(resolved=np.arange(60) + 5.5)
-    tested = np.isfinite(trials_after(panel, [20, 40, 60]).centres)
+    tested = np.isfinite(validation_after(panel, [20, 40, 60]).centres)
     assert not tested[:25].any()
     assert tested[25:].all()
 
 
 def test_a_large_first_window_tests_its_newer_half(world):
-    tested = np.isfinite(trials_after(world(questions=100).panel(), [100]).centres)
+    tested = np.isfinite(validation_after(world(questions=100).panel(), [100]).centres)
     assert not tested[:50].any()
     assert tested[50:].all()
 
@@ -40,13 +40,13 @@ def test_a_model_without_weight_is_not_run(world, trained, monkeypatch):
     aggregator = trained(panel)
     leans_on = aggregator.model.explain()["leans_on"]
     assert leans_on["lvbc"] == leans_on["partial_information"] == 0
-    monkeypatch.setattr(Fit, "centres", lambda *_: pytest.fail("a fitted model was run"))
+    monkeypatch.setattr(CandidateFit, "centres", lambda *_: pytest.fail("a fitted model was run"))
     assert aggregator.predict(panel).ready.all()
 
 
 def test_a_narrowed_fit_is_smaller_and_answers_alike_for_those_it_keeps(world):
     panel = world(questions=60, noise=np.linspace(0.3, 3, 30)).panel(scale=3)
-    fit = trials_after(panel, [60]).newest()["lvbc"]
+    fit = validation_after(panel, [60]).newest()["lvbc"]
     narrowed, few = fit.narrowed_to(panel.names[:10]), panel.keep(panel.forecaster < 10)
     assert narrowed.model.roster.names == panel.names[:10]
     assert narrowed.centres(few) == pytest.approx(fit.centres(few), abs=1e-4)

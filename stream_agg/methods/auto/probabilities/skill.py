@@ -9,17 +9,17 @@ from stream_agg.methods.scores import brier
 HALF_LIFE = 100
 """A result counts half once its forecaster has this many newer ones."""
 
-DOUBT = 20
+PRIOR_QUESTIONS = 20
 """A record starts with this many questions of average skill."""
 
 SHARPNESS = 6.0
 """A Brier score 10% below the crowd's makes a weight e^0.6 times as large."""
 
-MAX_MERIT = 4.0
+MAX_LOG_WEIGHT = 4.0
 """Merit stays within this, so no record is worth more than about fifty newcomers."""
 
 
-class Records:
+class SkillRecords:
     """Merit is the logarithm of a forecaster's weight in the skilled pool:
 
         merit = SHARPNESS · (1 − Σ own Brier / Σ the crowd's average Brier) · n / (n + DOUBT)
@@ -27,29 +27,29 @@ class Records:
     Scores are compared within snapshots, so easy questions and late answers earn nothing.
     """
 
-    def __init__(self, snapshots: Snapshots, voices: Floats) -> None:
+    def __init__(self, snapshots: Snapshots, votes: Floats) -> None:
         panel, segments = snapshots.panel, snapshots.panel.segments
         own = brier(panel.values, segments.spread(panel.outcome))
-        crowd = segments.spread(segments.mean(own, voices))
+        crowd = segments.spread(segments.mean(own, votes))
         share = segments.spread(snapshots.weight * (panel.counts > 1))
 
         self._stride = int(snapshots.question[-1]) + 2
         keys = panel.forecaster * self._stride + segments.spread(snapshots.question)
         self._keys, entry = np.unique(keys, return_inverse=True)
         terms = [np.bincount(entry, term) for term in (share, share * crowd, share * (crowd - own))]
-        count, par, gain = _fading_sums(np.stack(terms), self._keys // self._stride)
-        merit = SHARPNESS * gain / (par + 1e-6) * count / (count + DOUBT)
-        self._merit = np.clip(merit, -MAX_MERIT, MAX_MERIT)
+        count, crowd_loss, gain = _decayed_sums(np.stack(terms), self._keys // self._stride)
+        log_weight = SHARPNESS * gain / (crowd_loss + 1e-6) * count / (count + PRIOR_QUESTIONS)
+        self._log_weight = np.clip(log_weight, -MAX_LOG_WEIGHT, MAX_LOG_WEIGHT)
 
-    def merit(self, forecaster: Ints, known: Ints | None = None) -> Floats:
+    def log_weight(self, forecaster: Ints, known: Ints | None = None) -> Floats:
         """Forecasters' merit from the first `known` questions alone, or else from all."""
         start = forecaster * self._stride
         end = start + (self._stride - 1 if known is None else known)
         last = np.searchsorted(self._keys, end) - 1
-        return np.where((last >= 0) & (self._keys[last] >= start), self._merit[last], 0)
+        return np.where((last >= 0) & (self._keys[last] >= start), self._log_weight[last], 0)
 
 
-def _fading_sums(terms: Floats, owner: Ints) -> Floats:
+def _decayed_sums(terms: Floats, owner: Ints) -> Floats:
     """Running sums along each row that fade by `HALF_LIFE` and restart with each sorted owner.
 
     Each pass doubles how far back the sums reach.

@@ -6,19 +6,19 @@ import numpy as np
 
 from stream_agg.methods.arrays import Floats
 from stream_agg.methods.auto.probabilities.snapshots import STAGES, Snapshots
+from stream_agg.methods.auto.validation import MIN_QUESTIONS, previous_rows
 from stream_agg.methods.base import Model
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.partial_information import InformationStructure, PartialInformation
 
-MIN_QUESTIONS = 20
 PATIENCE = 1 / 3
 """Σ is costly, so it waits for new questions: `MIN_QUESTIONS`, and this share of the window."""
 
 _CANDIDATE = PartialInformation(forecasters=30)
 
 
-class Audition(Model, frozen=True):
+class SnapshotValidation(Model, frozen=True):
     """The latest Σ, and what the Σ of the time said of each question that it had not seen.
 
     No outcome is kept here, so a corrected one leaves nothing stale.
@@ -32,7 +32,9 @@ class Audition(Model, frozen=True):
     """Questions × `STAGES`; NaN where there is none."""
 
 
-def audition(lives: Panel, snapshots: Snapshots, previous: Audition | None) -> Audition:
+def validate_candidate(
+    lives: Panel, snapshots: Snapshots, previous: SnapshotValidation | None
+) -> SnapshotValidation:
     """Carry an audition on to the present window. The first Σ sees only the older half of it."""
     questions = lives.question.tolist()
     answers = np.full((len(lives), len(STAGES)), np.nan, np.float32)
@@ -41,18 +43,17 @@ def audition(lives: Panel, snapshots: Snapshots, previous: Audition | None) -> A
         structure = _fit(lives.take(slice(half)), None) if half >= MIN_QUESTIONS else None
         new, untrained = np.arange(len(lives)) >= half, 0
     else:
-        places = {question: at for at, question in enumerate(previous.questions)}
-        place = np.array([places.get(question, -1) for question in questions])
+        place = previous_rows(previous.questions, questions)
         structure, new, untrained = previous.structure, place < 0, previous.untrained
         answers[~new] = previous.answers[place[~new]]
     if structure is not None and new.any():
-        tried = new[snapshots.question]
-        said = revealed(snapshots.panel.take(tried), structure)
-        answers[snapshots.question[tried], snapshots.stage[tried]] = said
+        unseen = new[snapshots.question]
+        probability = revealed(snapshots.panel.take(unseen), structure)
+        answers[snapshots.question[unseen], snapshots.stage[unseen]] = probability
         untrained += int(new.sum())
         if untrained >= max(MIN_QUESTIONS, PATIENCE * len(lives)):
             structure, untrained = _fit(lives, structure) or structure, 0
-    return Audition(structure, untrained, questions, answers)
+    return SnapshotValidation(structure, untrained, questions, answers)
 
 
 def revealed(panel: Panel, structure: InformationStructure) -> Floats:

@@ -1,0 +1,40 @@
+"""Workers of different releases read each other's models, so the stored keys never change."""
+
+import msgspec
+import numpy as np
+
+from stream_agg.methods import Aggregator, Panel
+from stream_agg.methods.auto import Auto
+from stream_agg.methods.storage import dump_model
+
+
+def stored(kind):
+    random = np.random.default_rng(0)
+    panel = Panel.of(kind, random.random((60, 5)), outcome=random.random(60).round())
+    return msgspec.msgpack.decode(dump_model(Aggregator(Auto()).fit(panel).model))
+
+
+def keys(mapping):
+    return " ".join(mapping)
+
+
+def test_the_keys_of_a_model_of_probabilities():
+    model = stored("binary")["probabilities"]
+    assert keys(model) == "coefficients effects questions roster merit copies structure audition"
+    assert keys(model["copies"]) == "roster group"
+    assert keys(model["audition"]) == "structure untrained questions answers"
+
+
+def test_the_keys_of_a_model_of_numbers():
+    model = stored("numeric")["numbers"]
+    assert keys(model) == (
+        "questions forecasters series yardstick trust coefficients band never_negative fits memory"
+    )
+    assert keys(model["forecasters"]) == "roster skill family group"
+    assert keys(model["yardstick"]) == "share ratio"
+    assert keys(model["memory"]) == "trials past"
+    assert keys(model["memory"]["past"]) == "times coefficients"
+    candidates = model["memory"]["trials"]
+    assert keys(candidates) == "trials questions centres"
+    assert keys(candidates["trials"][0]) == "method fits due_in"
+    assert keys(candidates["trials"][0]["fits"][0]) == "method time stored"
