@@ -1,5 +1,6 @@
-"""Comparing methods out of sample on a file's events. Its public face is `stream-agg backtest`.
+"""`stream-agg backtest`: comparing methods out of sample on the events of a file.
 
-`history` reads the events with the engine, `walk` refits and predicts, `comparison` turns the
-scores into `results`, and `terminal` and `report` show those.
+`archive` reads the events with the engine, and `history` says what was known at any moment.
+`walk_forward` steps through that history, refitting each method and scoring its predictions.
+`comparison` turns the scores into `results`, which `terminal` and `report` show.
 """

@@ -54,19 +54,19 @@ def _featured(ranked: Sequence[str]) -> dict[str, str]:
 @_styled
 def cumulative_loss(comparison: Comparison) -> str:
     """Each method's loss so far, less the simple pool's, as a share of that pool's total."""
-    yardstick, pool = comparison.yardstick, fallback(comparison.result.kind).name
-    order = yardstick.cutoff.argsort(kind="stable")
-    reference = yardstick.scaled(comparison.sheets[pool].loss)[order]
-    ends = np.flatnonzero(np.diff(yardstick.cutoff[order], append=np.inf))
-    by_date = len(ends) >= 8 and np.abs(yardstick.cutoff).max() < 3e10
+    scale, pool = comparison.scale, fallback(comparison.result.kind).name
+    order = scale.cutoff.argsort(kind="stable")
+    reference = scale.scaled(comparison.sheets[pool].loss)[order]
+    ends = np.flatnonzero(np.diff(scale.cutoff[order], append=np.inf))
+    by_date = len(ends) >= 8 and np.abs(scale.cutoff).max() < 3e10
     ends = ends if by_date else np.arange(len(order))
     ends = np.unique(ends[np.linspace(0, len(ends) - 1, _POINTS).astype(np.int64)])
-    x = yardstick.cutoff[order][ends].astype("datetime64[s]") if by_date else ends + 1
+    x = scale.cutoff[order][ends].astype("datetime64[s]") if by_date else ends + 1
     figure, axes = _canvas(6.4, 3.9)
     extent = [0.0]
     ranked = [row.method for row in comparison.result.methods if row.ready]
     for name, colour in _featured(ranked).items():
-        excess = yardstick.scaled(comparison.sheets[name].loss)[order] - reference
+        excess = scale.scaled(comparison.sheets[name].loss)[order] - reference
         line = excess.cumsum()[ends] / (reference.sum() or 1)
         axes.plot(x, line, color=colour, label=name, linewidth=2 if name == "auto" else 1.2)
         if name not in REFERENCES:
@@ -81,7 +81,7 @@ def cumulative_loss(comparison: Comparison) -> str:
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(axis="y")
     figure.legend(loc="outside lower center", ncols=3)
-    return _address(figure)
+    return _data_url(figure)
 
 
 @_styled
@@ -104,7 +104,7 @@ def calibration(comparison: Comparison) -> str | None:
         axes.set(xlabel="quantile level", ylabel="share of outcomes at or below")
     axes.grid()
     figure.legend(loc="outside lower center", ncols=2)
-    return _address(figure)
+    return _data_url(figure)
 
 
 @_styled
@@ -120,7 +120,7 @@ def information_structure(sigma: Floats, names: Sequence[str]) -> str:
         axes.set_yticks(range(len(names)), labels, fontsize=7)
         axes.set_xticks([])
     axes.set_xlabel("forecasters, best informed first")
-    return _address(figure)
+    return _data_url(figure)
 
 
 def _canvas(width: float, height: float) -> tuple[Figure, Axes]:
@@ -128,7 +128,7 @@ def _canvas(width: float, height: float) -> tuple[Figure, Axes]:
     return figure, figure.subplots()
 
 
-def _address(figure: Figure) -> str:
+def _data_url(figure: Figure) -> str:
     image = BytesIO()
     # Text stays text, so the browser draws any script, whatever fonts matplotlib has.
     with warnings.catch_warnings(), rc_context({"svg.fonttype": "none"}):

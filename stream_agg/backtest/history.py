@@ -1,6 +1,5 @@
 """The books of a file, and what was known of them at any moment."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
@@ -9,25 +8,17 @@ from math import inf, nextafter
 from operator import attrgetter
 
 import numpy as np
-from msgspec.structs import replace
 
 from stream_agg.engine.consensus import estimates
 from stream_agg.engine.definition import QuestionDefinition
-from stream_agg.engine.log import Packet
 from stream_agg.engine.question import QuestionState
-from stream_agg.engine.recomputing import recompute
 from stream_agg.engine.refitting import training_window
-from stream_agg.engine.reporting import DomainReport
 from stream_agg.engine.sample import Sample
 from stream_agg.engine.sampling import scored_sample, standing_sample
-from stream_agg.engine.shard import Shard
 from stream_agg.events.kinds import Kind
-from stream_agg.events.output import ScoreEvent
-from stream_agg.events.rejection import Rejection
 from stream_agg.methods.aggregator import Aggregator
 from stream_agg.methods.base import Method
 from stream_agg.methods.pools import Mean
-from stream_agg.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,23 +29,27 @@ class Case:
     """The standing forecasts, with no trace of the resolution."""
     answered: Sample
     """Its whole life, with the outcome that stands in the end."""
-    horizon: float
+    known_until: float
     """The last moment that its model may know of: the cutoff, and before any of its outcomes."""
 
 
-class Timeline:
+class DomainHistory:
     """The questions of one domain and kind. `cases` are in order of horizon."""
 
     def __init__(self, domain: str, kind: Kind, states: list[QuestionState]) -> None:
         self.domain, self.kind = domain, kind
-        self._books = sorted(states, key=lambda state: (state.forecasts.times()[0], state.question))
-        cases = (_case(state, state.scored) for state in self._books if state.scored)
-        self.cases = sorted(cases, key=attrgetter("horizon"))
-        spells = [(at, *spell) for at, state in enumerate(self._books) for spell in _spells(state)]
-        self._owner = np.array([spell[0] for spell in spells], np.int64)
-        self._start, self._end = (np.array([spell[at] for spell in spells]) for at in (1, 2))
-        self._samples = [spell[3] for spell in spells]
-        self._opened = np.array([state.forecasts.times()[0] for state in self._books])
+        self._states = sorted(
+            states, key=lambda state: (state.forecasts.times()[0], state.question)
+        )
+        cases = (_case(state, state.scored) for state in self._states if state.scored)
+        self.cases = sorted(cases, key=attrgetter("known_until"))
+        spans = [
+            (at, *span) for at, state in enumerate(self._states) for span in _resolved_spans(state)
+        ]
+        self._owner = np.array([span[0] for span in spans], np.int64)
+        self._start, self._end = (np.array([span[at] for span in spans]) for at in (1, 2))
+        self._samples = [span[3] for span in spans]
+        self._opened = np.array([state.forecasts.times()[0] for state in self._states])
         self._forecasts = np.sort([time for state in states for time in state.forecasts.times()])
 
     def count(self, method: Method, moment: float) -> int:
@@ -70,40 +65,10 @@ class Timeline:
         if unresolved:
             waiting = self._opened <= moment
             waiting[self._owner[current]] = False
-            states = (_as_of(self._books[at], moment) for at in np.flatnonzero(waiting)[-size:])
+            states = (_as_of(self._states[at], moment) for at in np.flatnonzero(waiting)[-size:])
             fitting = (state for state in states if state.kind == self.kind)
             samples += [sample for state in fitting if (sample := standing_sample(state)[0])]
         return samples
-
-
-class History:
-    """Takes packets in any order. Nothing is computed until all have been read."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._shard = Shard(replace(settings, method=Mean.name, domains={}))
-
-    def read(self, packet: Packet) -> list[Rejection]:
-        self._shard.apply(packet, self._shard.version + 1)
-        return self._shard.take_changes().rejections
-
-    def timelines(self) -> list[Timeline]:
-        """One for each domain and kind that has a resolved question."""
-        recompute([self._shard])
-        self._shard.take_changes()
-        groups: defaultdict[tuple[str, Kind], list[QuestionState]] = defaultdict(list)
-        for state in self._shard.states.values():
-            if state.kind and state.forecasts:
-                groups[state.domain, state.kind].append(state)
-        timelines = (Timeline(*key, states) for key, states in sorted(groups.items()))
-        return [timeline for timeline in timelines if timeline.cases]
-
-    def track_records(self, timeline: Timeline) -> list[ScoreEvent]:
-        domain, kind = timeline.domain, timeline.kind
-        track_records = self._shard.track_records(domain, kind, "forecasters")
-        summaries = [self._shard.summaries[domain]]
-        return DomainReport(
-            domain, Mean(), summaries, {(kind, "forecasters"): track_records}, {}
-        ).score_events()
 
 
 def _case(state: QuestionState, answered: Sample) -> Case:
@@ -112,7 +77,7 @@ def _case(state: QuestionState, answered: Sample) -> Case:
     return Case(asked, answered, min(state.cutoff, nextafter(state.first_outcome_time(), -inf)))
 
 
-def _spells(state: QuestionState) -> Iterator[tuple[float, float, Sample | None]]:
+def _resolved_spans(state: QuestionState) -> Iterator[tuple[float, float, Sample | None]]:
     """From when to when the question was resolved or void, and what it taught meanwhile."""
     moments = {resolution.time for resolution in state.resolutions if not resolution.refused}
     if state.definition.time > min(moments, default=inf):

@@ -48,7 +48,7 @@ class Revisions(Struct):
     last_vs_first: Ratio
 
 
-class Forecaster(Struct):
+class ForecasterResult(Struct):
     forecaster: str
     resolved: int
     skill: float | None
@@ -60,7 +60,7 @@ class DomainResult(Struct):
     domain: str
     questions: int
     methods: list[MethodResult]
-    forecasters: list[Forecaster]
+    forecasters: list[ForecasterResult]
     models: dict[str, dict[str, Any]]
     """What some methods have learned by the end of the events."""
 

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from stream_agg.backtest.bootstrap import Bootstrap
+from stream_agg.backtest.loss_scale import LossScale
 from stream_agg.backtest.results import Revisions
-from stream_agg.backtest.walk import panels
-from stream_agg.backtest.yardstick import Yardstick
+from stream_agg.backtest.walk_forward import panels
 from stream_agg.engine.sample import Sample
 from stream_agg.methods import Aggregator, Panel, scores
 from stream_agg.methods.aggregator import fallback
 from stream_agg.methods.arrays import Ints
 
 
-def revisions(samples: Sequence[Sample], yardstick: Yardstick, seed: int) -> Revisions | None:
+def revisions(samples: Sequence[Sample], scale: LossScale, seed: int) -> Revisions | None:
     """Pool the same forecasters twice: as they first answered, and as they stood at the cutoff."""
     pool = Aggregator(fallback(samples[0].kind))
     pooled, has_revision = np.zeros((2, len(samples))), np.zeros(len(samples), bool)
@@ -33,14 +33,14 @@ def revisions(samples: Sequence[Sample], yardstick: Yardstick, seed: int) -> Rev
     if not has_revision.any():
         return None
     gain = np.concatenate(gains)
-    scaled = yardstick.scaled(pooled).T[has_revision]
+    scaled = scale.scaled(pooled).T[has_revision]
     return Revisions(
         questions=int(has_revision.sum()),
         revised=len(gain),
         improved=int((gain > 0).sum()),
         worsened=int((gain < 0).sum()),
         pool=pool.method.name,
-        last_vs_first=Bootstrap(scaled, yardstick.cutoff[has_revision], seed).ratio(1, 0),
+        last_vs_first=Bootstrap(scaled, scale.cutoff[has_revision], seed).ratio(1, 0),
     )
 
 

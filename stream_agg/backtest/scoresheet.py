@@ -37,29 +37,31 @@ class Scoresheet:
         *columns, tables = ([getattr(sheet, each.name) for sheet in sheets] for each in fields(cls))
         return cls(*[*map(np.concatenate, columns), np.sum(tables, axis=0)])
 
-    def mark(self, places: Ints, panel: Panel, consensus: Consensus, outcome: Floats) -> None:
+    def record(self, places: Ints, panel: Panel, consensus: Consensus, outcome: Floats) -> None:
         values = consensus.values
         self.ready[places] = consensus.ready
         self.loss[places] = scores.loss(panel.kind, values, outcome, panel.levels)
         if panel.kind == "quantile":
             self.point[places] = regrid(values, panel.levels, np.array([0.5]))[:, 0]
-            self._mark_band(places, regrid(values, panel.levels, _LEVELS), outcome)
+            self._record_band(places, regrid(values, panel.levels, _LEVELS), outcome)
         elif panel.kind != "choice":
             self.point[places] = values[:, 0]
         if panel.kind == "numeric":
             given = ~np.isnan(consensus.band[:, 0])
-            self._mark_band(places[given], consensus.band[given], outcome[given])
+            self._record_band(places[given], consensus.band[given], outcome[given])
         if panel.kind in PROBABILITY_KINDS:
             self.log_score[places] = scores.log_score(values, outcome)
             tenth = np.minimum(values * _BINS, _BINS - 1).astype(np.int64)
-            self._tally(tenth, values, scores.indicator(values, outcome))
+            self._add_to_calibration(tenth, values, scores.indicator(values, outcome))
 
-    def _mark_band(self, places: Ints, band: Floats, outcome: Floats) -> None:
+    def _record_band(self, places: Ints, band: Floats, outcome: Floats) -> None:
         self.covered_50[places] = scores.covered(band, outcome, _LEVELS, 0.5)
         self.covered_90[places] = scores.covered(band, outcome, _LEVELS, 0.9)
         column = np.broadcast_to(np.arange(len(_LEVELS)), band.shape)
-        self._tally(column, _LEVELS[column], (outcome[:, None] <= band).astype(np.float64))
+        self._add_to_calibration(
+            column, _LEVELS[column], (outcome[:, None] <= band).astype(np.float64)
+        )
 
-    def _tally(self, bins: Ints, stated: Floats, happened: Floats) -> None:
+    def _add_to_calibration(self, bins: Ints, stated: Floats, happened: Floats) -> None:
         for at, weights in enumerate((None, stated.ravel(), happened.ravel())):
             self.calibration[:, at] += np.bincount(bins.ravel(), weights, _BINS)

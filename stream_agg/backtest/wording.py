@@ -1,7 +1,7 @@
 """The columns, figures and sentences that the terminal and the report share."""
 
+from stream_agg.backtest.loss_scale import CEILING
 from stream_agg.backtest.results import KindResult, MethodResult, Ratio, Revisions
-from stream_agg.backtest.yardstick import CEILING
 from stream_agg.events.kinds import NUMBER_KINDS
 
 MISSING = "–"

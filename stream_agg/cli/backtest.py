@@ -8,8 +8,8 @@ import click
 from rich.console import Console
 from rich.progress import Progress
 
+from stream_agg.backtest.archive import EventArchive
 from stream_agg.backtest.comparison import Comparison, Plan, compare
-from stream_agg.backtest.history import History
 from stream_agg.backtest.results import Results
 from stream_agg.backtest.terminal import show
 from stream_agg.cli.replay import EXIT_REJECTED
@@ -68,12 +68,12 @@ def command(
         create(name)
     if report:
         check_destination(report, sources)
-    errors, history = Console(stderr=True), History(plan.settings)
+    errors, archive = Console(stderr=True), EventArchive(plan.settings)
     with Progress(console=errors, redirect_stdout=False) as progress:
         task = progress.add_task("Reading", total=None)
-        rejected = sum(_read(source, history) for source in sources)
+        rejected = sum(_read(source, archive) for source in sources)
         comparisons = compare(
-            history,
+            archive,
             plan,
             lambda done, total: progress.update(
                 task, description="Backtesting", completed=done, total=total
@@ -104,11 +104,11 @@ def _write_report(
         raise StreamAggError(f"cannot write the report {path}: {error.strerror}") from None
 
 
-def _read(source: Source, history: History) -> int:
+def _read(source: Source, archive: EventArchive) -> int:
     """Read one source, and say how many of its events were rejected."""
     rejected = 0
     for item in packets(*source):
-        for rejection in [item] if isinstance(item, Rejection) else history.read(item):
+        for rejection in [item] if isinstance(item, Rejection) else archive.read(item):
             print(rejection.describe(), file=sys.stderr)
             rejected += 1
     return rejected

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+from stream_agg.backtest.archive import EventArchive
 from stream_agg.backtest.comparison import Plan, compare
-from stream_agg.backtest.history import History
 from stream_agg.cli.backtest import command
 from stream_agg.files.moments import packets
 from stream_agg.methods import available
@@ -19,12 +19,12 @@ def backtest():
 
     def run(events, *methods, refits=None, seed=0, **options):
         settings = load_settings(options, {})
-        history = History(settings)
+        archive = EventArchive(settings)
         lines = enumerate((json.dumps(event).encode() for event in events), 1)
         for packet in packets("test", lines):
-            assert not history.read(packet)
+            assert not archive.read(packet)
         plan = Plan(settings=settings, methods=methods, refits=refits, seed=seed)
-        [comparison] = compare(history, plan)
+        [comparison] = compare(archive, plan)
         return comparison
 
     return run

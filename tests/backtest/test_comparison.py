@@ -3,7 +3,6 @@ import sys
 import numpy as np
 import pytest
 
-from stream_agg.backtest.bootstrap import Bootstrap
 from stream_agg.methods import Method
 from tests.streams import Replayed, forecast, question, resolution
 
@@ -47,7 +46,7 @@ def test_auc_and_r_squared_agree_with_scikit_learn(backtest, crowd):
         ("numeric", "r_squared", metrics.r2_score),
     ):
         comparison = backtest(crowd(kind), "mean")
-        expected = oracle(comparison.yardstick.outcome, comparison.sheets["mean"].point)
+        expected = oracle(comparison.scale.outcome, comparison.sheets["mean"].point)
         assert rows(comparison)["mean"].scores[name] == pytest.approx(expected)
 
 
@@ -116,42 +115,3 @@ def test_the_least_noisy_forecaster_ranks_first(backtest, crowd):
     [domain] = backtest(crowd(count=100), "mean").result.domains
     ranking = [row.forecaster for row in domain.forecasters]
     assert ranking[:2] == ["a", "b"]
-
-
-def test_revising_is_judged_on_those_who_stayed(backtest):
-    events = [
-        forecast("a", 1, probability=0.2),
-        forecast("a", 2, probability=0.1),
-        forecast("a", 3, probability=0.8),
-        forecast("b", 1, probability=0.8),
-        forecast("b", 2, probability=0.7),
-        forecast("gone", 1, probability=0),
-        forecast("gone", 2, withdrawn=True),
-        resolution(5, outcome=True),
-        forecast("b", 6, probability=1),
-        forecast("a", 1, "unrevised", probability=0.5),
-        resolution(5, "unrevised", outcome=True),
-    ]
-    found = backtest(events, "mean").result.revisions
-    assert (found.questions, found.revised, found.improved, found.worsened) == (1, 2, 1, 1)
-    assert found.last_vs_first.value == pytest.approx(0.25**2 / 0.5**2)
-
-
-def test_copies_of_a_question_at_one_moment_do_not_narrow_the_interval():
-    losses, cutoffs = np.random.default_rng(0).exponential(size=(50, 2)), np.arange(50.0)
-    once = Bootstrap(losses, cutoffs, 0).ratio(0, 1)
-    copied = Bootstrap(losses.repeat(30, axis=0), cutoffs.repeat(30), 0).ratio(0, 1)
-    assert (copied.low, copied.high) == pytest.approx((once.low, once.high))
-    assert once.low < once.value < once.high
-    assert Bootstrap(losses, cutoffs, 1).ratio(0, 1) != once
-
-
-def test_the_interval_is_as_wide_as_the_delta_method_says():
-    losses = np.random.default_rng(0).exponential(size=(2000, 2))
-    ratio = Bootstrap(losses, np.arange(2000.0), 0).ratio(0, 1)
-    assert ratio.high - ratio.low == pytest.approx(2 * 1.96 * np.sqrt(2 / 2000), rel=0.2)
-
-
-@pytest.mark.parametrize(("count", "resampled"), [(7, None), (8, "questions")])
-def test_a_single_moment_is_not_resampled_as_one(count, resampled):
-    assert Bootstrap(np.ones((count, 2)), np.zeros(count), 0).resampled == resampled

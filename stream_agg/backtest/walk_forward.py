@@ -9,7 +9,7 @@ from sys import float_info
 
 import numpy as np
 
-from stream_agg.backtest.history import Timeline
+from stream_agg.backtest.history import DomainHistory
 from stream_agg.backtest.scoresheet import Scoresheet
 from stream_agg.engine.fitting import UnsoundModelError, try_out
 from stream_agg.engine.refitting import RefitAttempt, evidence_size, learns
@@ -22,7 +22,7 @@ _QUESTIONS_AT_ONCE = 1000
 
 
 @dataclass(eq=False)
-class Entrant:
+class MethodRun:
     """One method on its way through one timeline. A fault ends its run and nobody else's."""
 
     aggregator: Aggregator
@@ -40,45 +40,45 @@ class Entrant:
             self.fault = f"{type(error).__name__}: {error}"
 
 
-def batches(horizons: Floats, most: int) -> list[slice]:
+def batches(moments: Floats, most: int) -> list[slice]:
     """Cut sorted horizons into at most so many runs, never between equal ones.
 
     A stale model costs more while evidence is scarce, so the cuts are even in √rank.
     """
-    starts = np.flatnonzero(np.diff(horizons, prepend=-np.inf))
+    starts = np.flatnonzero(np.diff(moments, prepend=-np.inf))
     if len(starts) > most:
-        wanted = (np.arange(most) / most) ** 2 * len(horizons)
+        wanted = (np.arange(most) / most) ** 2 * len(moments)
         nearest = starts.searchsorted(wanted, "right") - 1
         # Cuts that fall on one moment move on to the next ones, so that none is wasted.
         steps = np.arange(most)
         spread = np.maximum.accumulate(nearest - steps)
         starts = starts[np.minimum(spread, len(starts) - most) + steps]
-    return [slice(*ends) for ends in pairwise([*starts.tolist(), len(horizons)])]
+    return [slice(*ends) for ends in pairwise([*starts.tolist(), len(moments)])]
 
 
-def walk(
-    timeline: Timeline, entrants: Sequence[Entrant], window: int, refits: int
+def walk_forward(
+    history: DomainHistory, runs: Sequence[MethodRun], window: int, refits: int
 ) -> Iterator[int]:
     """Fill in the entrants' scoresheets, and yield the size of each batch when it is done."""
-    horizons = np.array([case.horizon for case in timeline.cases])
-    for batch in batches(horizons, refits):
-        _refit(timeline, entrants, horizons[batch.start], window)
-        cases = timeline.cases[batch]
+    moments = np.array([case.known_until for case in history.cases])
+    for batch in batches(moments, refits):
+        _refit(history, runs, moments[batch.start], window)
+        cases = history.cases[batch]
         outcomes = np.array([case.answered.outcome for case in cases])
         for places, panel in panels([case.asked for case in cases]):
-            for entrant in entrants:
-                if entrant.fault is None:
-                    with entrant.guarded():
-                        consensus = entrant.aggregator.predict(panel)
-                        entrant.sheet.mark(batch.start + places, panel, consensus, outcomes[places])
+            for run in runs:
+                if run.fault is None:
+                    with run.guarded():
+                        consensus = run.aggregator.predict(panel)
+                        run.sheet.record(batch.start + places, panel, consensus, outcomes[places])
         yield len(cases)
 
 
-def fit_on_everything(timeline: Timeline, entrants: Sequence[Entrant], window: int) -> None:
+def fit_on_everything(history: DomainHistory, runs: Sequence[MethodRun], window: int) -> None:
     """Bring models up to the end of the events, to be shown. They must predict nothing more."""
-    for entrant in entrants:
-        entrant.attempt = RefitAttempt()
-    _refit(timeline, entrants, float_info.max, window)
+    for run in runs:
+        run.attempt = RefitAttempt()
+    _refit(history, runs, float_info.max, window)
 
 
 def panels(samples: Sequence[Sample]) -> Iterator[tuple[Ints, Panel]]:
@@ -92,26 +92,26 @@ def panels(samples: Sequence[Sample]) -> Iterator[tuple[Ints, Panel]]:
             yield np.array(part), panel_of([samples[place] for place in part])
 
 
-def _refit(timeline: Timeline, entrants: Sequence[Entrant], moment: float, window: int) -> None:
+def _refit(history: DomainHistory, runs: Sequence[MethodRun], moment: float, window: int) -> None:
     """Refit the methods whose patience has run out. Those that learn alike share the evidence."""
-    due: defaultdict[str, list[Entrant]] = defaultdict(list)
-    for entrant in entrants:
-        method = entrant.aggregator.method
-        is_learning = entrant.fault is None and learns(method, timeline.kind)
-        if is_learning and entrant.attempt.is_outgrown(method, timeline.count(method, moment)):
-            due[method.learns_from].append(entrant)
-    for source, refit_statuses in due.items():
-        samples = timeline.window(moment, window, unresolved=source == "forecasts")
+    due: defaultdict[str, list[MethodRun]] = defaultdict(list)
+    for run in runs:
+        method = run.aggregator.method
+        is_learning = run.fault is None and learns(method, history.kind)
+        if is_learning and run.attempt.is_outgrown(method, history.count(method, moment)):
+            due[method.learns_from].append(run)
+    for source, alike in due.items():
+        samples = history.window(moment, window, unresolved=source == "forecasts")
         if not samples:
             continue
         panel = panel_of(samples)
         evidence = Evidence(panel)
-        for entrant in refit_statuses:
-            method = entrant.aggregator.method
-            count, size = timeline.count(method, moment), evidence_size(method, samples)
-            entrant.attempt = RefitAttempt(method.name, count, size)
-            with entrant.guarded(), suppress(UnsoundModelError):
-                refitted = entrant.aggregator.fit(evidence)
-                if refitted is not entrant.aggregator:
+        for run in alike:
+            method = run.aggregator.method
+            count, size = history.count(method, moment), evidence_size(method, samples)
+            run.attempt = RefitAttempt(method.name, count, size)
+            with run.guarded(), suppress(UnsoundModelError):
+                refitted = run.aggregator.fit(evidence)
+                if refitted is not run.aggregator:
                     try_out(refitted, panel)
-                    entrant.aggregator = refitted
+                    run.aggregator = refitted

@@ -4,7 +4,7 @@ from typing import ClassVar
 import numpy as np
 import pytest
 
-from stream_agg.backtest.walk import batches
+from stream_agg.backtest.walk_forward import batches
 from stream_agg.methods import Method, Model, Pooled
 from tests.streams import START, Replayed, forecast, question, resolution
 
@@ -49,7 +49,7 @@ def spy(source):
 def no_trials(request, monkeypatch):
     """A spy would take the trial of a new model for a prediction."""
     if "register" in request.fixturenames:
-        monkeypatch.setattr("stream_agg.backtest.walk.try_out", lambda *_: None)
+        monkeypatch.setattr("stream_agg.backtest.walk_forward.try_out", lambda *_: None)
 
 
 @pytest.mark.parametrize("refits", [3, 1000])
@@ -104,7 +104,7 @@ def test_training_sees_each_outcome_as_it_stood_at_the_time(backtest, register):
     assert method.knew["early"].outcomes == {"fixed": 100, "voided": 100, "reopened": 100}
     assert method.knew["late"].outcomes == {"fixed": 130}
     assert method.knew["reopened"] is None
-    assert sorted(comparison.yardstick.outcome) == [1, 1, 7, 130]
+    assert sorted(comparison.scale.outcome) == [1, 1, 7, 130]
 
 
 def test_a_domain_keeps_its_own_training_window(backtest, register, crowd):
@@ -134,8 +134,8 @@ def test_the_order_of_a_file_changes_nothing(backtest, crowd):
 @pytest.mark.parametrize("most", [1, 2, 7, 50, 500])
 @pytest.mark.parametrize("sizes", [[3] * 60, [500] + [1] * 59, [1] * 59 + [500]])
 def test_batches_cover_all_questions_and_never_split_a_moment(most, sizes):
-    horizons = np.arange(60.0).repeat(sizes)
-    parts = [horizons[batch] for batch in batches(horizons, most)]
+    moments = np.arange(60.0).repeat(sizes)
+    parts = [moments[batch] for batch in batches(moments, most)]
     assert len(parts) == min(most, 60)
-    assert np.concatenate(parts).tolist() == horizons.tolist()
+    assert np.concatenate(parts).tolist() == moments.tolist()
     assert sum(len(set(part)) for part in parts) == 60

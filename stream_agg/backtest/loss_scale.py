@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from stream_agg.backtest.history import Timeline
-from stream_agg.backtest.walk import panels
+from stream_agg.backtest.history import DomainHistory
+from stream_agg.backtest.walk_forward import panels
 from stream_agg.events.kinds import PROBABILITY_KINDS
 from stream_agg.methods import scores
 from stream_agg.methods.arrays import Floats
@@ -16,7 +16,7 @@ CEILING = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Yardstick:
+class LossScale:
     """An entry per question. It depends on no method, and no method sees it.
 
     A question's typical loss is that of its median forecaster, and a series' unit is the mean of
@@ -31,15 +31,15 @@ class Yardstick:
     ceiling: Floats
 
     @classmethod
-    def of(cls, timeline: Timeline) -> "Yardstick":
-        samples = [case.answered for case in timeline.cases]
+    def of(cls, history: DomainHistory) -> "LossScale":
+        samples = [case.answered for case in history.cases]
         cutoff, outcome = np.array([(sample.cutoff, sample.outcome) for sample in samples]).T
         count = len(samples)
         centre, unit, ceiling = np.zeros(count), np.ones(count), np.full(count, np.inf)
-        if timeline.kind in PROBABILITY_KINDS:
+        if history.kind in PROBABILITY_KINDS:
             return cls(cutoff, outcome, centre + outcome.mean(), unit, ceiling)
         typical = np.empty(count)
-        for places, panel in panels([case.asked for case in timeline.cases]):
+        for places, panel in panels([case.asked for case in history.cases]):
             truth = panel.segments.spread(outcome[places])
             losses = scores.loss(panel.kind, panel.values, truth, panel.levels)
             typical[places] = panel.segments.median(losses)
@@ -59,7 +59,7 @@ class Yardstick:
         return cls(cutoff, outcome, centre, unit, ceiling)
 
     @classmethod
-    def join(cls, parts: Sequence["Yardstick"]) -> "Yardstick":
+    def join(cls, parts: Sequence["LossScale"]) -> "LossScale":
         columns = ([getattr(part, each.name) for part in parts] for each in fields(cls))
         return cls(*map(np.concatenate, columns))
 

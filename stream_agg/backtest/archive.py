@@ -1,0 +1,52 @@
+"""Reading a file's events with the engine, so that a backtest judges them as a worker would."""
+
+from collections import defaultdict
+
+from msgspec.structs import replace
+
+from stream_agg.backtest.history import DomainHistory
+from stream_agg.engine.log import Packet
+from stream_agg.engine.question import QuestionState
+from stream_agg.engine.recomputing import recompute
+from stream_agg.engine.reporting import DomainReport
+from stream_agg.engine.shard import Shard
+from stream_agg.events.kinds import Kind
+from stream_agg.events.output import ScoreEvent
+from stream_agg.events.rejection import Rejection
+from stream_agg.methods.pools import Mean
+from stream_agg.settings import Settings
+
+
+class EventArchive:
+    """All the events of a backtest. Call `read` with every packet, and then `histories`.
+
+    Packets may come in any order, because no consensus is computed until all have been read.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._shard = Shard(replace(settings, method=Mean.name, domains={}))
+
+    def read(self, packet: Packet) -> list[Rejection]:
+        """Add a packet's events, and return the rejections that they cause."""
+        self._shard.apply(packet, self._shard.version + 1)
+        return self._shard.take_changes().rejections
+
+    def histories(self) -> list[DomainHistory]:
+        """A history for each domain and kind that has a resolved question."""
+        recompute([self._shard])
+        self._shard.take_changes()
+        groups: defaultdict[tuple[str, Kind], list[QuestionState]] = defaultdict(list)
+        for state in self._shard.states.values():
+            if state.kind and state.forecasts:
+                groups[state.domain, state.kind].append(state)
+        histories = (DomainHistory(*key, states) for key, states in sorted(groups.items()))
+        return [history for history in histories if history.cases]
+
+    def track_records(self, history: DomainHistory) -> list[ScoreEvent]:
+        """The final `score` event of each forecaster in the history's domain and kind."""
+        domain, kind = history.domain, history.kind
+        track_records = self._shard.track_records(domain, kind, "forecasters")
+        summaries = [self._shard.summaries[domain]]
+        return DomainReport(
+            domain, Mean(), summaries, {(kind, "forecasters"): track_records}, {}
+        ).score_events()
