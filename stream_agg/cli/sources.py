@@ -11,7 +11,7 @@ import click
 from stream_agg.cli.options import Command
 from stream_agg.errors import StreamAggError
 from stream_agg.events.text import printable
-from stream_agg.files.choices import Choices, Step
+from stream_agg.files.flags import FileFlags, Step
 from stream_agg.files.limits import MAX_HORIZON
 from stream_agg.files.reading import read_sources
 from stream_agg.files.source import Source
@@ -127,9 +127,9 @@ def with_sources(
         @wraps(command)
         def run(files: tuple[str, ...], **arguments: Any) -> None:
             given = {
-                each.name: arguments.pop(each.name) for each in fields(Choices) if each.compare
+                each.name: arguments.pop(each.name) for each in fields(FileFlags) if each.compare
             }
-            command(sources=read_sources(files, Choices(**given, tell=_tell)), **arguments)
+            command(sources=read_sources(files, FileFlags(**given, tell=_tell)), **arguments)
 
         flagged: Command = run
         for flag in reversed(_FLAGS):

@@ -8,7 +8,7 @@ from io import BufferedReader, RawIOBase
 from pathlib import Path
 from typing import Any
 
-from stream_agg.files.choices import Choices
+from stream_agg.files.flags import FileFlags
 from stream_agg.files.hubs.hub import Hub
 from stream_agg.files.limits import HEADER_ROWS
 from stream_agg.files.lines import PIECE_BYTES, json_lines
@@ -25,56 +25,56 @@ _JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*(\{\s*("|$)|\[\s*(\{|\]|$))')
 _DELIMITER = re.compile(rb"[,;\t|]")
 
 
-def read_sources(paths: Sequence[str], choices: Choices) -> list[Source]:
+def read_sources(paths: Sequence[str], flags: FileFlags) -> list[Source]:
     """A source for each path, read when its lines are asked for.
 
     Tables make one source together, in the place of the first, since a question's forecasts may be
     spread over several and its outcome must follow them all.
     """
-    tables = [path for path in paths if _is_table_file(path, choices)]
+    tables = [path for path in paths if _is_table_file(path, flags)]
     sources = []
     for path in dict.fromkeys(paths) if tables else paths:
         if path != "-" and Path(path).is_dir():
-            sources.append(Source(path, Hub(Path(path), choices)))
+            sources.append(Source(path, Hub(Path(path), flags)))
         elif path not in tables:
-            sources.append(Source(path, _stream_lines(path, choices)))
+            sources.append(Source(path, _stream_lines(path, flags)))
         elif path == tables[0]:
-            sources.append(Source(" + ".join(tables), _table_lines(tables, choices)))
+            sources.append(Source(" + ".join(tables), _table_lines(tables, flags)))
     return sources
 
 
-def _is_table_file(path: str, choices: Choices) -> bool:
+def _is_table_file(path: str, flags: FileFlags) -> bool:
     """A pipe is not looked at, since it can be read only once."""
     if path == "-" or not Path(path).is_file():
         return False
     with opened(path) as stream:
-        return _look(path, stream, choices)[2]
+        return _sniff(path, stream, flags)[2]
 
 
-def _table_lines(paths: list[str], choices: Choices) -> Iterator[Line]:
+def _table_lines(paths: list[str], flags: FileFlags) -> Iterator[Line]:
     contents = {}
     for path in paths:
         with opened(path) as stream:
             contents[path] = read_whole(path, stream)
-    yield from survey_lines(contents, choices)
+    yield from survey_lines(contents, flags)
 
 
-def _stream_lines(path: str, choices: Choices) -> Iterator[Line]:
+def _stream_lines(path: str, flags: FileFlags) -> Iterator[Line]:
     with opened(path) as raw:
-        stream, head, is_table = _look(path, raw, choices)
+        stream, head, is_table = _sniff(path, raw, flags)
         if not is_table:
-            if replace(choices, encoding=None) != Choices():
-                choices.tell(f"{path}: holds events already, so the flags for tables do not apply")
+            if replace(flags, encoding=None) != FileFlags():
+                flags.tell(f"{path}: holds events already, so the flags for tables do not apply")
             yield from json_lines(path, stream, head)
             return
         content = read_whole(path, stream, b"".join(head))
     if stream is not raw:
         content = codecs.BOM_UTF8 + content
-    yield from survey_lines({path: content}, choices)
+    yield from survey_lines({path: content}, flags)
 
 
-def _look(
-    path: str, stream: BufferedReader, choices: Choices
+def _sniff(
+    path: str, stream: BufferedReader, flags: FileFlags
 ) -> tuple[BufferedReader, list[bytes], bool]:
     """The stream to go on with, the lines taken from it, and whether it is a table.
 
@@ -83,7 +83,7 @@ def _look(
     start = stream.peek(8)
     if is_binary_table(start) or _TABLE_NAME.search(path):
         return stream, [], True
-    encoding = marked_encoding(start) or choices.encoding
+    encoding = marked_encoding(start) or flags.encoding
     if encoding and encoding != "utf-8-sig":
         stream = BufferedReader(_AsUtf8(stream, encoding))
     head: list[bytes] = []

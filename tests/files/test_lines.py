@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from stream_agg.files.choices import Choices
+from stream_agg.files.flags import FileFlags
 from stream_agg.files.reading import read_sources
 
 EVENTS = [
@@ -60,7 +60,7 @@ def test_a_pipe_is_not_read_ahead(monkeypatch, encoding):
     reading, writing = os.pipe()
     with os.fdopen(reading) as stdin, os.fdopen(writing, "wb", 0) as pipe:
         monkeypatch.setattr(sys, "stdin", stdin)
-        lines = iter(read_sources(["-"], Choices())[0].lines)
+        lines = iter(read_sources(["-"], FileFlags())[0].lines)
         for number, line in enumerate(LINES.splitlines(), 1):
             pipe.write(f"{line}\n".encode(encoding))
             assert next(lines) == (number, line.encode())

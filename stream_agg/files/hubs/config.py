@@ -23,7 +23,7 @@ KINDS_OF_OUTPUT: dict[str, Kind] = {
 }
 
 
-class Allowed(Struct):
+class AllowedValues(Struct):
     required: list[Any] | None = None
     optional: list[Any] | None = None
 
@@ -32,15 +32,15 @@ class Allowed(Struct):
         return [*(self.required or ()), *(self.optional or ())]
 
 
-class Range(Struct):
+class ValueRange(Struct):
     type: str = "double"
     minimum: float | None = None
     maximum: float | None = None
 
 
 class OutputType(Struct):
-    output_type_id: Allowed = msgspec.field(default_factory=Allowed)
-    value: Range = msgspec.field(default_factory=Range)
+    output_type_id: AllowedValues = msgspec.field(default_factory=AllowedValues)
+    value: ValueRange = msgspec.field(default_factory=ValueRange)
 
 
 class Target(Struct):
@@ -52,7 +52,7 @@ class Target(Struct):
 
 
 class ModelTask(Struct):
-    task_ids: dict[str, Allowed]
+    task_ids: dict[str, AllowedValues]
     output_type: dict[str, OutputType]
     target_metadata: list[Target] = []
 
@@ -61,22 +61,22 @@ class ModelTask(Struct):
         return self.target_metadata or [Target("target")]
 
 
-class Due(Struct):
+class SubmissionsDue(Struct):
     end: int | date
     relative_to: str | None = None
 
 
-class Round(Struct):
+class HubRound(Struct):
     round_id: str
     model_tasks: list[ModelTask]
     round_id_from_variable: bool = False
-    submissions_due: Due | None = None
+    submissions_due: SubmissionsDue | None = None
 
     @property
     def ids(self) -> list[str]:
         if not self.round_id_from_variable:
             return [self.round_id]
-        allowed = (task.task_ids.get(self.round_id, Allowed()) for task in self.model_tasks)
+        allowed = (task.task_ids.get(self.round_id, AllowedValues()) for task in self.model_tasks)
         return [str(value) for each in allowed for value in each.values]
 
     @property
@@ -85,10 +85,10 @@ class Round(Struct):
 
 
 class _Tasks(Struct):
-    rounds: list[Round]
+    rounds: list[HubRound]
 
 
-class Admin(Struct):
+class HubAdmin(Struct):
     name: str = ""
     repository: dict[str, Any] | str = ""
     timezone: str = "UTC"
@@ -97,13 +97,13 @@ class Admin(Struct):
 
 
 @dataclass
-class Config:
+class HubConfig:
     folder: Path
-    rounds: list[Round]
-    admin: Admin
+    rounds: list[HubRound]
+    admin: HubAdmin
 
     @classmethod
-    def read(cls, folder: Path) -> "Config":
+    def read(cls, folder: Path) -> "HubConfig":
         tasks, admin = (folder / "hub-config" / name for name in ("tasks.json", "admin.json"))
         if not tasks.is_file():
             raise StreamAggError(
@@ -111,10 +111,10 @@ class Config:
                 "give the top folder of a hubverse hub, or name the files in it"
             )
         rounds = _decoded(tasks, _Tasks).rounds
-        return cls(folder, rounds, _decoded(admin, Admin) if admin.is_file() else Admin())
+        return cls(folder, rounds, _decoded(admin, HubAdmin) if admin.is_file() else HubAdmin())
 
     @cached_property
-    def by_id(self) -> dict[str, Round]:
+    def by_id(self) -> dict[str, HubRound]:
         return {name: each for each in self.rounds for name in each.ids}
 
     @cached_property
@@ -132,7 +132,7 @@ class Config:
         return datetime.combine(day, time(23, 59, 59), self.zone).timestamp()
 
     def deadline(self, round_id: str) -> float:
-        due = self.by_id[round_id].submissions_due or Due(0)
+        due = self.by_id[round_id].submissions_due or SubmissionsDue(0)
         if isinstance(due.end, date):
             return self.end_of(due.end)
         try:

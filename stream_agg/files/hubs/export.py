@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from stream_agg.events.output import ConsensusEvent
-from stream_agg.files.hubs.config import ModelTask, Round
+from stream_agg.files.hubs.config import HubRound, ModelTask
 from stream_agg.files.hubs.hub import Hub
 from stream_agg.files.hubs.models import OWN_MODEL, Task
 
@@ -61,7 +61,7 @@ def _values(task: Task, event: ConsensusEvent) -> Iterator[tuple[str | None, flo
     return ((label, round(value) if is_whole else value) for label, value in values.items())
 
 
-def _write_parquet(path: Path, header: list[str], rows: list[list[Any]], round_: Round) -> None:
+def _write_parquet(path: Path, header: list[str], rows: list[list[Any]], round_: HubRound) -> None:
     import pyarrow  # type: ignore[import-untyped, unused-ignore]
     import pyarrow.parquet  # type: ignore[import-untyped, unused-ignore]
 

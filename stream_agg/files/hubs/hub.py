@@ -8,29 +8,29 @@ from pathlib import Path
 
 from stream_agg.events.times import format_time
 from stream_agg.events.wire import ForecastEvent, QuestionEvent, ResolutionEvent
-from stream_agg.files.choices import Choices
-from stream_agg.files.hubs.config import KINDS_OF_OUTPUT, Config
+from stream_agg.files.flags import FileFlags
+from stream_agg.files.hubs.config import KINDS_OF_OUTPUT, HubConfig
 from stream_agg.files.hubs.models import RoundReader, Task, submissions
 from stream_agg.files.hubs.targets import DEFAULT_DELAY_DAYS, TargetData
+from stream_agg.files.ordering import DatedEvent, dated, name_if_invalid
 from stream_agg.files.source import Line
-from stream_agg.files.timeline import Dated, dated, name_if_invalid
 
 
 class Hub:
     """The lines of a hub. Files do not say when they were sent, so all count from the deadline."""
 
-    def __init__(self, folder: Path, choices: Choices) -> None:
-        self.config, self._choices = Config.read(folder), choices
+    def __init__(self, folder: Path, flags: FileFlags) -> None:
+        self.config, self._flags = HubConfig.read(folder), flags
         self.tasks: dict[tuple[str, str], Task] = {}
         """What each domain and question that was read stands for."""
         self._skipped: Counter[str] = Counter()
         self._unresolved: Counter[str] = Counter()
 
     def __iter__(self) -> Iterator[Line]:
-        rounds = submissions(self.config, self._choices)
+        rounds = submissions(self.config, self._flags)
         deadlines = sorted((self.config.deadline(round_id), round_id) for round_id in rounds)
-        data = TargetData(self.config, self._choices, deadlines[-1][0])
-        pending: list[Dated] = []
+        data = TargetData(self.config, self._flags, deadlines[-1][0])
+        pending: list[DatedEvent] = []
         for deadline, round_id in deadlines:
             for event in self._round(round_id, rounds[round_id], deadline, data):
                 heappush(pending, event)
@@ -42,8 +42,8 @@ class Hub:
 
     def _round(
         self, round_id: str, files: list[tuple[str, Path]], deadline: float, data: TargetData
-    ) -> Iterator[Dated]:
-        reader = RoundReader(self.config, round_id, self._choices, self._skipped)
+    ) -> Iterator[DatedEvent]:
+        reader = RoundReader(self.config, round_id, self._flags, self._skipped)
         # A round may be open still, and an outcome that is in the folder is known by now.
         now = time.time()
         made = min(deadline, now)
@@ -59,7 +59,7 @@ class Hub:
                     options.setdefault(task, {}).update(dict.fromkeys(values))
                 else:
                     event.value = values[""]
-                name_if_invalid(event, str(path), line, self._choices.tell)
+                name_if_invalid(event, str(path), line, self._flags.tell)
                 lines.setdefault(task, line)
                 yield dated(made, event, line)
         for task, line in lines.items():
@@ -82,13 +82,13 @@ class Hub:
             f"questions of {target!r} with no outcome in the target data: {count}"
             for target, count in sorted((+self._unresolved).items())
         ]
-        if data.is_assumed and self._choices.delay is None:
+        if data.is_assumed and self._flags.delay is None:
             notes.append(
                 "target data without as_of may hold later revisions, and counts as published "
                 f"{DEFAULT_DELAY_DAYS} days after the time it covers; --delay changes that"
             )
         for note in notes:
-            self._choices.tell(f"{self.config.folder}: {note}")
+            self._flags.tell(f"{self.config.folder}: {note}")
 
 
 def _declaration(task: Task, deadline: float, named: list[str], data: TargetData) -> QuestionEvent:

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import cast, get_args
 
 from stream_agg.errors import StreamAggError
-from stream_agg.files.choices import Choices, Step
-from stream_agg.files.hubs.config import KINDS_OF_OUTPUT, Config, ModelTask, Round, Target
+from stream_agg.files.flags import FileFlags, Step
+from stream_agg.files.hubs.config import KINDS_OF_OUTPUT, HubConfig, HubRound, ModelTask, Target
 from stream_agg.files.tables import periods
 from stream_agg.files.tables.grid import plain_name
 from stream_agg.files.tables.loading import read_table
@@ -39,13 +39,13 @@ class Task:
     target_date: date | None
 
 
-def submissions(config: Config, choices: Choices) -> dict[str, list[tuple[str, Path]]]:
+def submissions(config: HubConfig, flags: FileFlags) -> dict[str, list[tuple[str, Path]]]:
     """The models and files of each round."""
     root = config.folder / config.admin.model_output_dir
     rounds, skipped = defaultdict(list), []
     for folder in sorted(path for path in root.glob("*") if path.is_dir()):
         model = folder.name
-        if choices.skips(model) or (choices.skip_ensembles and _is_hub_ensemble(config, model)):
+        if flags.skips(model) or (flags.skip_ensembles and _is_hub_ensemble(config, model)):
             skipped.append(model)
             continue
         for path in sorted(folder.glob("[!.]*")):
@@ -53,18 +53,18 @@ def submissions(config: Config, choices: Choices) -> dict[str, list[tuple[str, P
             if TABLE_FILE.search(path.name) and round_id in config.by_id:
                 rounds[round_id].append((model, path))
             elif not path.name.upper().startswith("README"):
-                choices.tell(
+                flags.tell(
                     f"{path}: skipped, as it is not ROUND-{model}.csv or .parquet "
                     "for a round in tasks.json"
                 )
-    if skipped or choices.skip_ensembles or choices.skip_forecaster:
-        choices.tell(f"{config.folder}: models left out: {', '.join(skipped) or 'none'}")
+    if skipped or flags.skip_ensembles or flags.skip_forecaster:
+        flags.tell(f"{config.folder}: models left out: {', '.join(skipped) or 'none'}")
     if not rounds:
         raise StreamAggError(f"{root} has no model output; it belongs in MODEL/ROUND-MODEL.csv")
     return rounds
 
 
-def _is_hub_ensemble(config: Config, model: str) -> bool:
+def _is_hub_ensemble(config: HubConfig, model: str) -> bool:
     """Its metadata says so or, lacking that, it is an ensemble by a team named after the hub."""
     for suffix in ("yml", "yaml"):
         path = config.folder / "model-metadata" / f"{model}.{suffix}"
@@ -80,17 +80,17 @@ class RoundReader:
     """Reads the files of one round, and counts in `skipped` the rows that it cannot use."""
 
     def __init__(
-        self, config: Config, round_id: str, choices: Choices, skipped: Counter[str]
+        self, config: HubConfig, round_id: str, flags: FileFlags, skipped: Counter[str]
     ) -> None:
-        self._round: Round = config.by_id[round_id]
-        self._round_id, self._choices, self._skipped = round_id, choices, skipped
+        self._round: HubRound = config.by_id[round_id]
+        self._round_id, self._flags, self._skipped = round_id, flags, skipped
         self._names = self._round.task_ids
         self._tasks: dict[tuple[str, ...], Task | None] = {}
 
     def forecasts(self, path: Path) -> Iterator[tuple[Task, dict[str, float], int]]:
         """Each forecast in a file: its task, its values by level or option, and its first line."""
         known = set(map(plain_name, (*self._names, *_OUTPUT_COLUMNS)))
-        table = read_table(str(path), known, self._choices)
+        table = read_table(str(path), known, self._flags)
         types, labels, values = (needed(table, name) for name in _OUTPUT_COLUMNS)
         ids = [task_values(needed(table, name), self._round) for name in self._names]
         found: dict[Task, tuple[dict[str, float], int]] = {}
@@ -120,7 +120,7 @@ class RoundReader:
                     horizon = ids.get("horizon")
                     suffix = None if output_type == offered[0] else output_type
                     domain = (
-                        self._choices.domain_name,
+                        self._flags.domain_name,
                         target.target_id,
                         horizon and f"h{horizon}",
                         suffix,
@@ -163,7 +163,7 @@ def needed(table: Table, *names: str) -> Column:
     raise StreamAggError(f"{table.name} has no column {names[0]}, which the hub needs; add it")
 
 
-def task_values(column: Column, *rounds: Round) -> list[str]:
+def task_values(column: Column, *rounds: HubRound) -> list[str]:
     """A task id's values as `tasks.json` spells them, which a spreadsheet may have changed."""
     allowed = {
         str(value)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from stream_agg.files.choices import Choices
-from stream_agg.files.hubs.config import Config, Target
+from stream_agg.files.flags import FileFlags
+from stream_agg.files.hubs.config import HubConfig, Target
 from stream_agg.files.hubs.models import TABLE_FILE, TARGET_DATES, Task, needed, task_values
 from stream_agg.files.tables.grid import plain_name
 from stream_agg.files.tables.loading import read_table
@@ -23,16 +23,16 @@ _VALUES = ("oracle_value", "observation", "value", "observed")
 _KNOWN = set(map(plain_name, (*_VALUES, *TARGET_DATES, "location", "target", "as_of")))
 
 
-class Version(NamedTuple):
+class Observation(NamedTuple):
     published: float | None
     value: float | str
     line: int
 
 
-class _Data:
+class _TargetTable:
     """One table of target data: versions by task ids, by whether they are options, and by date."""
 
-    def __init__(self, table: Table, config: Config) -> None:
+    def __init__(self, table: Table, config: HubConfig) -> None:
         self.only: str | None = None
         """The target that it is for, if it has no column to say so."""
         names = dict.fromkeys(name for each in config.rounds for name in each.task_ids)
@@ -45,10 +45,10 @@ class _Data:
         days = [each and each.start.date() for each in dates.periods] if dates else blank
         as_of = table.find("as_of")
         types, labels = table.find("output_type"), table.find("output_type_id")
-        self.series: defaultdict[tuple[object, ...], defaultdict[date | None, list[Version]]]
+        self.series: defaultdict[tuple[object, ...], defaultdict[date | None, list[Observation]]]
         self.series = defaultdict(lambda: defaultdict(list))
         values = needed(table, *_VALUES)
-        firsts: dict[object, Version] = {}
+        firsts: dict[object, Observation] = {}
         for row, value in enumerate(values.numbers):
             output_type = types.ids[row] if types else ""
             if value is None or output_type == "cdf" or (output_type == "pmf" and value != 1):
@@ -59,7 +59,7 @@ class _Data:
             outcome = labels.ids[row] if labels and output_type == "pmf" else value
             key = (output_type == "pmf", *(each[row] for each in ids))
             first = firsts.setdefault(
-                (key, days[row], published), Version(published, outcome, table.lines[row])
+                (key, days[row], published), Observation(published, outcome, table.lines[row])
             )
             if first.value != outcome:
                 raise values.error(
@@ -69,7 +69,7 @@ class _Data:
                 )
             self.series[key][days[row]].append(first)
 
-    def about(self, task: Task) -> dict[date | None, list[Version]]:
+    def about(self, task: Task) -> dict[date | None, list[Observation]]:
         if self.only not in (None, task.target.target_id):
             return {}
         key = (task.output_type == "pmf", *(task.ids.get(name, "") for name in self.ids))
@@ -79,9 +79,9 @@ class _Data:
 class TargetData:
     """Time series come first, since they alone may say when a value was published."""
 
-    def __init__(self, config: Config, choices: Choices, last_deadline: float) -> None:
-        self._config, self._choices = config, choices
-        self._tables = list(_load(config, choices))
+    def __init__(self, config: HubConfig, flags: FileFlags, last_deadline: float) -> None:
+        self._config, self._flags = config, flags
+        self._tables = list(_load(config, flags))
         days = [
             day for data in self._tables for each in data.series.values() for day in each if day
         ]
@@ -89,14 +89,14 @@ class TargetData:
         self.is_assumed = False
         """Some value had no `as_of`, so the time of its publication was assumed."""
 
-    def outcomes(self, task: Task, closes: float) -> list[Version]:
+    def outcomes(self, task: Task, closes: float) -> list[Observation]:
         """The first value published after the close, and then each correction."""
         for data in self._tables:
             day = task.target_date if data.is_dated else None
             if versions := self._dated(task, task.target_date, data.about(task).get(day, [])):
                 later = [each for each in versions if each[0] > closes] or versions[-1:]
                 return [
-                    Version(max(known, closes + 1), value, line)
+                    Observation(max(known, closes + 1), value, line)
                     for at, (known, value, line) in enumerate(later)
                     if not at or value != later[at - 1][1]
                 ]
@@ -117,17 +117,17 @@ class TargetData:
         return None
 
     def _dated(
-        self, task: Task, day: date | None, versions: list[Version]
+        self, task: Task, day: date | None, versions: list[Observation]
     ) -> list[tuple[float, float | str, int]]:
         """Versions in order, each with the time from which it counts as known.
 
         A value with no date, such as a season's peak, is known only when all the rest is.
         """
         over = self._config.end_of(day) if day else self._last
-        delay = self._choices.delay
+        delay = self._flags.delay
         if delay is None:
             delay = DEFAULT_DELAY_DAYS + (_DAYS_IN_MONTH if task.target.time_unit == "month" else 0)
-        by_time: dict[float, Version] = {}
+        by_time: dict[float, Observation] = {}
         for version in sorted(versions, key=lambda each: each.published or 0):
             if version.published is None:
                 self.is_assumed = True
@@ -137,10 +137,10 @@ class TargetData:
         return [(known, *by_time[known][1:]) for known in sorted(by_time)]
 
 
-def _load(config: Config, choices: Choices) -> Iterator[_Data]:
+def _load(config: HubConfig, flags: FileFlags) -> Iterator[_TargetTable]:
     root = config.folder / "target-data"
-    if choices.outcomes:
-        paths = [Path(choices.outcomes)]
+    if flags.outcomes:
+        paths = [Path(flags.outcomes)]
     else:
         standard = [*sorted(root.glob("time-series*")), *sorted(root.glob("oracle-output*"))]
         paths = standard or sorted(root.glob("*"))
@@ -154,11 +154,11 @@ def _load(config: Config, choices: Choices) -> Iterator[_Data]:
         for target in task.targets
     }
     for path in paths:
-        table = _read(path, choices)
-        if table is None or (not choices.outcomes and not any(map(table.find, _VALUES))):
-            choices.tell(f"{path}: skipped, as it has no column {', '.join(_VALUES)}")
+        table = _read(path, flags)
+        if table is None or (not flags.outcomes and not any(map(table.find, _VALUES))):
+            flags.tell(f"{path}: skipped, as it has no column {', '.join(_VALUES)}")
             continue
-        data = _Data(table, config)
+        data = _TargetTable(table, config)
         keys = {name for target in targets.values() for name in target.target_keys or ()}
         if len(targets) > 1 and keys.isdisjoint(data.ids):
             if not (target := _target_of(path, config, alone=len(paths) == 1)):
@@ -169,14 +169,14 @@ def _load(config: Config, choices: Choices) -> Iterator[_Data]:
         yield data
 
 
-def _read(path: Path, choices: Choices) -> Table | None:
+def _read(path: Path, flags: FileFlags) -> Table | None:
     """A file, or a folder of them whose names such as target=cases stand for columns."""
     if not path.is_dir():
-        return read_table(str(path), _KNOWN, choices)
+        return read_table(str(path), _KNOWN, flags)
     cells: dict[str, list[str]] = {}
     lines: list[int] = []
     for file in sorted(each for each in path.rglob("[!.]*") if TABLE_FILE.search(each.name)):
-        part = read_table(str(file), _KNOWN, choices)
+        part = read_table(str(file), _KNOWN, flags)
         for folder in file.relative_to(path).parent.parts:
             name, equals, value = folder.partition("=")
             if equals and not part.find(name):
@@ -187,11 +187,11 @@ def _read(path: Path, choices: Choices) -> Table | None:
         for each in cells.values():
             each.extend([""] * (len(lines) - len(each)))
     return (
-        Table(str(path), list(cells), lines, list(cells.values()), choices, None) if cells else None
+        Table(str(path), list(cells), lines, list(cells.values()), flags, None) if cells else None
     )
 
 
-def _target_of(path: Path, config: Config, *, alone: bool) -> Target | None:
+def _target_of(path: Path, config: HubConfig, *, alone: bool) -> Target | None:
     """The one series of numbers that a file can be, or the one that its name is most like."""
     candidates = {
         target.target_id: target

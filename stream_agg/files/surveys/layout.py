@@ -20,7 +20,7 @@ _SUMMARIES = {"mean", "median", "average", "avg", "consensus"}
 
 
 @dataclass
-class Layout:
+class TableLayout:
     roles: Roles
     wide: str | None
     """The role that the header plays, in wide form."""
@@ -43,33 +43,33 @@ class Layout:
         return f"{text}; not used: {_names(unused)}" if unused else text
 
 
-def layout_of(table: Table) -> Layout:
-    choices = table.choices
-    wide, patterns = next(iter(choices.wide.items()), (None, ""))
+def layout_of(table: Table) -> TableLayout:
+    flags = table.flags
+    wide, patterns = next(iter(flags.wide.items()), (None, ""))
     listed = [] if wide is None else _matching(table, patterns, table.columns)
     is_everything = patterns == "*"
-    given = ({wide: "", "value": "", "probability": ""} if wide else {}) | dict(choices.column)
-    if choices.interval is None:
+    given = ({wide: "", "value": "", "probability": ""} if wide else {}) | dict(flags.column)
+    if flags.interval is None:
         given = {"lower": "", "upper": ""} | given
     roles = Roles(table, given, "--column", () if is_everything else listed)
     if wide:
         listed = _matching(table, patterns, roles.spare()) if is_everything else listed
-        layout = Layout(roles, wide, _labels(table, wide, listed))
-    elif choices.interval is not None:
-        layout = _interval(roles, choices.interval)
+        layout = TableLayout(roles, wide, _labels(table, wide, listed))
+    elif flags.interval is not None:
+        layout = _interval(roles, flags.interval)
     elif held := [roles.one(role) for role in ("probability", "value") if role in roles]:
-        layout = Layout(roles, None, dict.fromkeys(held, ""))
+        layout = TableLayout(roles, None, dict.fromkeys(held, ""))
     else:
         layout = _recognised(roles)
     _complete(layout)
     return layout
 
 
-def _complete(layout: Layout) -> None:
+def _complete(layout: TableLayout) -> None:
     roles = layout.roles
     if not layout.has("forecaster"):
         is_hub_file = roles.table.find("output_type")
-        raise roles.lack(
+        raise roles.missing_error(
             "forecaster", ", or give the hub's whole folder" if is_hub_file else _OR_WIDE
         )
     if layout.has("option") and layout.has("level"):
@@ -79,18 +79,18 @@ def _complete(layout: Layout) -> None:
         )
     counts_from_time = layout.wide == "horizon" or ("horizon" in roles and "target" not in roles)
     if counts_from_time and "time" not in roles:
-        raise roles.lack("time", ", since a horizon counts from it")
+        raise roles.missing_error("time", ", since a horizon counts from it")
     if layout.wide == "forecaster" and not any(map(layout.has, ("question", "time", "target"))):
         _number_rows(layout)
     if not layout.has("question") and not layout.is_periodic:
         times = roles.one("time").periods if "time" in roles else []
         are_periods = all(each.unit not in (None, "day") for each in times if each)
         if "time" not in roles or not (layout.wide == "forecaster" or are_periods):
-            raise roles.lack("question", ", or several with commas")
+            raise roles.missing_error("question", ", or several with commas")
         roles.columns["target"] = roles.columns["time"]  # Each row is a period of a series.
 
 
-def _number_rows(layout: Layout) -> None:
+def _number_rows(layout: TableLayout) -> None:
     """Each row is a question. Without any column that could name it, its place does."""
     table = layout.roles.table
     others = [column for column in layout.roles.spare() if column not in layout.labels]
@@ -101,37 +101,37 @@ def _number_rows(layout: Layout) -> None:
         layout.roles.columns["question"] = [Column(table, "(row)", places)]
 
 
-def _interval(roles: Roles, coverage: float) -> Layout:
+def _interval(roles: Roles, coverage: float) -> TableLayout:
     tail = round((1 - coverage) / 2, 9)
     for role in ("value", "probability", "level"):
         roles.columns.pop(role, None)
     for role in ("lower", "upper"):
         if role not in roles:
-            raise roles.lack(role)
+            raise roles.missing_error(role)
     ends = {roles.one("lower"): repr(tail), roles.one("upper"): repr(round(1 - tail, 9))}
-    return Layout(roles, "level", ends)
+    return TableLayout(roles, "level", ends)
 
 
-def _recognised(roles: Roles) -> Layout:
+def _recognised(roles: Roles) -> TableLayout:
     """The wide form that the header shows."""
     table, spare = roles.table, roles.spare()
     if "forecaster" in roles:
         if horizons := [column for column in spare if _HORIZON.fullmatch(column.name)]:
-            return Layout(roles, "horizon", _labels(table, "horizon", horizons))
+            return TableLayout(roles, "horizon", _labels(table, "horizon", horizons))
         named = [each for each in spare if _LEVEL.fullmatch(each.name) or each.plain == "median"]
         levels = _labels(table, "level", named)
         shares = sorted(map(float, levels.values()))
         if len(shares) > 1 and all(
             abs(sum(pair) - 1) < 1e-9 for pair in zip(shares, shares[::-1], strict=True)
         ):
-            return Layout(roles, "level", levels)
+            return TableLayout(roles, "level", levels)
     else:
         others = _NOT_FORECASTERS | _SUMMARIES
         held = [each for each in spare if each.plain not in others and _holds_numbers(each)]
         if len(held) < 2 or _names_are_elsewhere(roles, held):
-            raise roles.lack("forecaster", _OR_WIDE)
-        return Layout(roles, "forecaster", _labels(table, "forecaster", held))
-    raise roles.lack("value", " or probability=NAME, or several with --wide ROLE=NAMES")
+            raise roles.missing_error("forecaster", _OR_WIDE)
+        return TableLayout(roles, "forecaster", _labels(table, "forecaster", held))
+    raise roles.missing_error("value", " or probability=NAME, or several with --wide ROLE=NAMES")
 
 
 def _names_are_elsewhere(roles: Roles, held: list[Column]) -> bool:
@@ -182,7 +182,7 @@ def _labels(table: Table, role: str, columns: list[Column]) -> dict[Column, str]
 def _horizons(table: Table, names: list[str]) -> list[str]:
     """The number in each name, or a count from --first-horizon."""
     found = [re.findall(r"(?:(?<=^[ht])-|^-|(?<=[ _])-)?\d{1,9}", name.lower()) for name in names]
-    first = table.choices.first_horizon
+    first = table.flags.first_horizon
     if all(len(each) == 1 for each in found):
         counts = [int(each[0]) for each in found]
     elif first is not None:

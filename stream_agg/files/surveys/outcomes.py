@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from stream_agg.events.kinds import Kind
 from stream_agg.files.opening import opened, read_whole
-from stream_agg.files.surveys.layout import Layout
+from stream_agg.files.surveys.layout import TableLayout
 from stream_agg.files.surveys.roles import Roles, known_names
 from stream_agg.files.surveys.subjects import (
     TELL_APART,
-    Subject,
-    Subjects,
+    QuestionSubject,
+    SubjectReader,
     horizons_of,
     naming_role,
     step_of,
@@ -25,10 +25,10 @@ from stream_agg.files.tables.table import Column
 Outcome = bool | float | str | None
 """None makes the question void."""
 
-_TRUTHS = dict.fromkeys(
+_BOOLEANS = dict.fromkeys(
     ("yes", "y", "true", "t", "1", "1.0", "1,0", "ja", "oui", "wahr", "vrai"), True
 )
-_TRUTHS |= dict.fromkeys(
+_BOOLEANS |= dict.fromkeys(
     ("no", "n", "false", "f", "0", "0.0", "0,0", "nein", "non", "falsch", "faux"), False
 )
 _VOID = ("void", "voided", "annulled", "cancelled", "canceled", "ambiguous")
@@ -40,11 +40,11 @@ def folded(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold().rstrip(".")
 
 
-def truth(text: str) -> bool | None:
-    return _TRUTHS.get(folded(text))
+def as_boolean(text: str) -> bool | None:
+    return _BOOLEANS.get(folded(text))
 
 
-class Claim(NamedTuple):
+class OutcomeCell(NamedTuple):
     """A cell that gives an outcome."""
 
     column: Column
@@ -60,7 +60,7 @@ class Claim(NamedTuple):
         return self.column.ids[self.row]
 
     @property
-    def is_verdict(self) -> bool:
+    def has_outcome(self) -> bool:
         """It is neither blank nor a word such as "pending" or "void"."""
         text = self.column.cells[self.row]
         return not self.column.table.is_missing(text) and folded(text) not in _PENDING + _VOID
@@ -70,36 +70,34 @@ class Outcomes:
     """The claims about each subject, and the rows of the outcomes file that are about it."""
 
     def __init__(self) -> None:
-        self.claims: defaultdict[Subject, list[Claim]] = defaultdict(list)
-        self.rows: defaultdict[Subject, list[int]] = defaultdict(list)
+        self.outcome_cells: defaultdict[QuestionSubject, list[OutcomeCell]] = defaultdict(list)
+        self.rows: defaultdict[QuestionSubject, list[int]] = defaultdict(list)
         self.roles: Roles | None = None
 
-    def about(self, subject: Subject) -> list[Claim]:
-        return [claim for key in _keys(subject) for claim in self.claims.get(key, ())]
+    def about(self, subject: QuestionSubject) -> list[OutcomeCell]:
+        return [cell for key in _keys(subject) for cell in self.outcome_cells.get(key, ())]
 
-    def rows_about(self, subject: Subject) -> list[int]:
+    def rows_about(self, subject: QuestionSubject) -> list[int]:
         return [row for key in _keys(subject) for row in self.rows.get(key, ())]
 
-    def add_column(self, layout: Layout) -> None:
+    def add_column(self, layout: TableLayout) -> None:
         """In a table with a horizon a column, a row's outcome is that of the row's own period."""
         roles = layout.roles
         if "outcome" in roles and layout.wide != "question":
-            self._add(roles, Subjects.of(layout), horizons_of(roles), None)
+            self._add(roles, SubjectReader.of(layout), horizons_of(roles), None)
 
-    def add_file(self, path: str, layout: Layout) -> None:
-        choices = layout.roles.table.choices
+    def add_file(self, path: str, layout: TableLayout) -> None:
+        flags = layout.roles.table.flags
         with opened(path) as stream:
             content = read_whole(path, stream)
-        on_its_sheet = replace(choices, sheet=choices.outcomes_sheet)
-        table = load_table(path, content, known_names(choices), on_its_sheet, "--outcomes-sheet")
+        on_its_sheet = replace(flags, sheet=flags.outcomes_sheet)
+        table = load_table(path, content, known_names(flags), on_its_sheet, "--outcomes-sheet")
         given = dict.fromkeys(_NOT_IN_OUTCOMES, "")
         for role in ("question", "series", "domain", "outcome", "target"):
             names = [column.name for column in layout.roles.columns.get(role, ())]
             if names and all(map(table.find, names)):
                 given[role] = ",".join(names)
-        roles = self.roles = Roles(
-            table, given | dict(choices.outcomes_column), "--outcomes-column"
-        )
+        roles = self.roles = Roles(table, given | dict(flags.outcomes_column), "--outcomes-column")
         if "outcome" not in roles and "value" in roles:
             roles.columns["outcome"] = roles.columns.pop("value")
         naming, dating = naming_role(layout), None
@@ -107,19 +105,19 @@ class Outcomes:
             dating = "target" if "target" in roles else "time"
         for needed in (naming if layout.has(naming) else None, dating, "outcome"):
             if needed and needed not in roles:
-                raise roles.lack(needed)
+                raise roles.missing_error(needed)
         if not layout.has("domain"):
             roles.columns.pop("domain", None)
         if not layout.has(naming):
             roles.columns.pop(naming, None)
         table.tell(roles.describe())
-        subjects = Subjects(roles, naming, dating, step_of(layout))
+        subjects = SubjectReader(roles, naming, dating, step_of(layout))
         bound = roles.one("time") if "time" in roles and dating != "time" else None
         self._add(roles, subjects, [None] * len(table.lines), bound)
         for row in range(len(table.lines)):
             self.rows[subjects.at(row)].append(row)
 
-    def check_matches(self, asked: Collection[Subject]) -> None:
+    def check_matches(self, asked: Collection[QuestionSubject]) -> None:
         """Refuse a file whose ids look like the forecasts' but are not quite the same."""
         if self.roles is None:
             return
@@ -141,7 +139,11 @@ class Outcomes:
             self.roles.table.tell(f"skipped for having no forecast: {len(strays)} of its questions")
 
     def _add(
-        self, roles: Roles, subjects: Subjects, horizons: list[int | None], bound: Column | None
+        self,
+        roles: Roles,
+        subjects: SubjectReader,
+        horizons: list[int | None],
+        bound: Column | None,
     ) -> None:
         column, options = roles.one("outcome"), roles.ids("option")
         blank = [None] * len(column.cells)
@@ -149,47 +151,47 @@ class Outcomes:
         bounds = bound.periods if bound else blank
         for row, text in enumerate(column.cells):
             if text:
-                claim = Claim(column, row, options[row], resolved[row], bounds[row])
-                self.claims[subjects.at(row, horizons[row] or 0)].append(claim)
+                cell = OutcomeCell(column, row, options[row], resolved[row], bounds[row])
+                self.outcome_cells[subjects.at(row, horizons[row] or 0)].append(cell)
 
 
-def _keys(subject: Subject) -> set[Subject]:
+def _keys(subject: QuestionSubject) -> set[QuestionSubject]:
     return {subject, subject._replace(domain="")}
 
 
-def _loosely(subject: Subject) -> tuple[str, Period | None]:
+def _loosely(subject: QuestionSubject) -> tuple[str, Period | None]:
     return folded(subject.name).lstrip("0"), subject.target
 
 
-def verdicts(
-    claims: Iterable[Claim], kind: Kind, options: Collection[str], yes: str | None
-) -> dict[Period | None, tuple[Outcome, Claim]]:
+def read_outcomes(
+    outcome_cells: Iterable[OutcomeCell], kind: Kind, options: Collection[str], yes: str | None
+) -> dict[Period | None, tuple[Outcome, OutcomeCell]]:
     """A question's outcome at each time of resolution. `yes` is the option that means true."""
-    claims = list(claims)
-    are_marks = _are_marks(claims, kind, options)
-    found: dict[Period | None, tuple[Outcome, Claim]] = {}
-    for claim in claims:
-        named = [option for option in options if option == claim.text] or [
-            option for option in options if folded(option) == folded(claim.text)
+    outcome_cells = list(outcome_cells)
+    are_marks = _are_marks(outcome_cells, kind, options)
+    found: dict[Period | None, tuple[Outcome, OutcomeCell]] = {}
+    for cell in outcome_cells:
+        named = [option for option in options if option == cell.text] or [
+            option for option in options if folded(option) == folded(cell.text)
         ]
         outcome: Outcome
-        if not named and not claim.is_verdict:
-            if folded(claim.text) not in _VOID:
+        if not named and not cell.has_outcome:
+            if folded(cell.text) not in _VOID:
                 continue
             outcome = None
         elif are_marks:
-            if not truth(claim.text):
+            if not as_boolean(cell.text):
                 continue
-            outcome = claim.option if yes is None else claim.option == yes
+            outcome = cell.option if yes is None else cell.option == yes
         elif named:
             outcome = named[0] if yes is None else named[0] == yes
         else:
-            outcome = _outcome(claim, kind, options)
-        before, rival = found.setdefault(claim.resolved, (outcome, claim))
+            outcome = _outcome(cell, kind, options)
+        before, earlier = found.setdefault(cell.resolved, (outcome, cell))
         if before != outcome:
-            raise claim.column.error(
-                claim.row,
-                f"contradicts {rival.text!r} on line {rival.column.table.lines[rival.row]}; "
+            raise cell.column.error(
+                cell.row,
+                f"contradicts {earlier.text!r} on line {earlier.column.table.lines[earlier.row]}; "
                 f"correct one, or {TELL_APART}",
             )
     if len(found) > 1 and None in found and found[None][0] in [found[at][0] for at in found if at]:
@@ -197,22 +199,22 @@ def verdicts(
     return found
 
 
-def _are_marks(claims: list[Claim], kind: Kind, options: Collection[str]) -> bool:
+def _are_marks(outcome_cells: list[OutcomeCell], kind: Kind, options: Collection[str]) -> bool:
     """With an option a row, the cells either all name the winner, or say yes in its row alone."""
-    given = [claim for claim in claims if claim.is_verdict]
-    if not given or not all(claim.option and truth(claim.text) is not None for claim in given):
+    given = [cell for cell in outcome_cells if cell.has_outcome]
+    if not given or not all(cell.option and as_boolean(cell.text) is not None for cell in given):
         return False
-    texts = {folded(claim.text) for claim in given}
+    texts = {folded(cell.text) for cell in given}
     return len(texts) > 1 or (kind == "choice" and texts.isdisjoint(map(folded, options)))
 
 
-def _outcome(claim: Claim, kind: Kind, options: Collection[str]) -> Outcome:
+def _outcome(cell: OutcomeCell, kind: Kind, options: Collection[str]) -> Outcome:
     if kind in ("numeric", "quantile"):
-        return claim.column.number(claim.row)
-    if kind == "binary" and (outcome := truth(claim.text)) is not None:
+        return cell.column.number(cell.row)
+    if kind == "binary" and (outcome := as_boolean(cell.text)) is not None:
         return outcome
     expected = ", ".join(sorted(options)) or "yes, no, true, false, 1, 0"
-    raise claim.column.error(
-        claim.row,
-        f"is none of {expected:.200} or void; correct it, or pass --missing {claim.text!r:.60}",
+    raise cell.column.error(
+        cell.row,
+        f"is none of {expected:.200} or void; correct it, or pass --missing {cell.text!r:.60}",
     )

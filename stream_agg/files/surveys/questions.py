@@ -9,14 +9,20 @@ from typing import Any, NamedTuple
 
 from stream_agg.events.kinds import NUMBER_KINDS, Kind
 from stream_agg.files.surveys import values
-from stream_agg.files.surveys.layout import Layout
+from stream_agg.files.surveys.layout import TableLayout
 from stream_agg.files.surveys.outcomes import Outcomes, folded
 from stream_agg.files.surveys.roles import Roles
-from stream_agg.files.surveys.subjects import TELL_APART, Subject, Subjects, empty_cell, horizons_of
+from stream_agg.files.surveys.subjects import (
+    TELL_APART,
+    QuestionSubject,
+    SubjectReader,
+    empty_cell,
+    horizons_of,
+)
 from stream_agg.files.tables.table import Column
 
 
-class Cell(NamedTuple):
+class ValueCell(NamedTuple):
     value: Any
     column: Column
     row: int
@@ -27,17 +33,17 @@ class Cell(NamedTuple):
 
 
 @dataclass
-class Question:
-    subject: Subject
+class TableQuestion:
+    subject: QuestionSubject
     horizon: int | None
     kind: Kind
-    forecasts: defaultdict[tuple[str, float | None], dict[str, Cell]] = field(
+    forecasts: defaultdict[tuple[str, float | None], dict[str, ValueCell]] = field(
         default_factory=lambda: defaultdict(dict)
     )
     """By forecaster and time, and then by option or level."""
     forecast_by: float = float("-inf")
     """When its last forecast was surely made: the end of a day or month that dates it."""
-    facts: dict[str, Cell] = field(default_factory=dict)
+    facts: dict[str, ValueCell] = field(default_factory=dict)
 
     @cached_property
     def options(self) -> list[str]:
@@ -48,7 +54,7 @@ class Question:
         return self.facts[role].value if role in self.facts else None
 
 
-class Facts:
+class FactColumns:
     """The columns of a table that describe a question, and so must agree in all its rows."""
 
     def __init__(self, roles: Roles) -> None:
@@ -67,10 +73,10 @@ class Facts:
             return [period and period.last_second for period in column.periods]
         return values.probabilities(column) if role == "prior" else column.numbers
 
-    def note(self, question: Question, row: int) -> None:
+    def note(self, question: TableQuestion, row: int) -> None:
         for role, (column, read) in self._columns.items():
             if read[row] is not None:
-                first = question.facts.setdefault(role, Cell(read[row], column, row))
+                first = question.facts.setdefault(role, ValueCell(read[row], column, row))
                 if first.value != read[row]:
                     raise column.error(
                         row,
@@ -79,31 +85,31 @@ class Facts:
                     )
 
 
-Questions = dict[tuple[Subject, int | None], Question]
+Questions = dict[tuple[QuestionSubject, int | None], TableQuestion]
 
 
-def gather(layout: Layout, outcomes: Outcomes, questions: Questions) -> None:
+def gather(layout: TableLayout, outcomes: Outcomes, questions: Questions) -> None:
     """Add a table's forecasts to the questions."""
     rows = _Rows(layout)
     cells = {column: list(rows.filled(column)) for column in layout.labels}
-    subjects: defaultdict[str, set[Subject]] = defaultdict(set)
+    subjects: defaultdict[str, set[QuestionSubject]] = defaultdict(set)
     asked = {key[0] for found in cells.values() for _, key in found}
-    claims = [claim for each in asked for claim in outcomes.about(each) if claim.is_verdict]
+    outcome_cells = [cell for each in asked for cell in outcomes.about(each) if cell.has_outcome]
     kinds: dict[Column, Kind] = {}
     for column, found in cells.items():
         shared = layout.wide and next(iter(kinds.values()), None)
-        kind = kinds[column] = shared or values.kind_of(layout, column, claims)
+        kind = kinds[column] = shared or values.kind_of(layout, column, outcome_cells)
         read = values.probabilities(column) if kind in ("binary", "choice") else column.numbers
         for row, key in found:
-            question = questions.get(key) or questions.setdefault(key, Question(*key, kind))
+            question = questions.get(key) or questions.setdefault(key, TableQuestion(*key, kind))
             if question.kind != kind:
                 problem = f"is a {kind} forecast of a {question.kind} question"
                 raise column.error(row, f"{problem}; choose the column with --column value=")
-            rows.add(question, Cell(read[row], column, row))
+            rows.add(question, ValueCell(read[row], column, row))
             subjects[kind].add(question.subject)
     for kind in set(kinds.values()) & set(NUMBER_KINDS):
-        about = (claim for each in subjects[kind] for claim in outcomes.about(each))
-        numeric = sorted((claim for claim in about if claim.is_verdict), key=lambda each: each.row)
+        about = (cell for each in subjects[kind] for cell in outcomes.about(each))
+        numeric = sorted((cell for cell in about if cell.has_outcome), key=lambda each: each.row)
         values.check_numbers([each for each in kinds if kinds[each] == kind], numeric)
     rows.report(set(kinds.values()), {row for found in cells.values() for row, _ in found})
 
@@ -111,11 +117,11 @@ def gather(layout: Layout, outcomes: Outcomes, questions: Questions) -> None:
 class _Rows:
     """A table's rows, in which the header stands in for the role that it plays in wide form."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: TableLayout) -> None:
         roles = self._roles = layout.roles
         self._layout, self._table = layout, roles.table
-        self._subjects, self._horizons = Subjects.of(layout), horizons_of(roles)
-        self._facts, self._now = Facts(roles), datetime.now(UTC).timestamp()
+        self._subjects, self._horizons = SubjectReader.of(layout), horizons_of(roles)
+        self._facts, self._now = FactColumns(roles), datetime.now(UTC).timestamp()
         self._forecasters = roles.ids("forecaster")
         self._times = roles.one("time").periods if "time" in roles else None
         is_by_level = "level" in roles
@@ -124,10 +130,10 @@ class _Rows:
     def _said(self, role: str, column: Column) -> str | None:
         return self._layout.labels[column] if self._layout.wide == role else None
 
-    def filled(self, column: Column) -> Iterable[tuple[int, tuple[Subject, int | None]]]:
+    def filled(self, column: Column) -> Iterable[tuple[int, tuple[QuestionSubject, int | None]]]:
         """The rows in which a column has a forecast, each with the key of its question."""
         name, step = self._said("question", column), self._said("horizon", column)
-        forecaster, skips = self._said("forecaster", column), self._table.choices.skips
+        forecaster, skips = self._said("forecaster", column), self._table.flags.skips
         needs_level = "level" in self._roles
         for row, value in enumerate(column.numbers):
             if value is None or (needs_level and not self._labels[row]):
@@ -139,7 +145,7 @@ class _Rows:
                 raise empty_cell(self._roles, "horizon", row)
             yield row, (self._subjects.at(row, horizon or 0, name), horizon)
 
-    def add(self, question: Question, cell: Cell) -> None:
+    def add(self, question: TableQuestion, cell: ValueCell) -> None:
         _, column, row = cell
         forecaster = self._said("forecaster", column) or self._forecasters[row]
         label = self._said("option", column) or self._said("level", column) or self._labels[row]
@@ -148,11 +154,11 @@ class _Rows:
             if not given and role in self._roles:
                 raise empty_cell(self._roles, role, row)
         cells = question.forecasts[forecaster, time.begins if time else None]
-        rival = cells.get(label, cell)
-        if rival.value != cell.value and not self._table.choices.last_wins:
+        earlier = cells.get(label, cell)
+        if earlier.value != cell.value and not self._table.flags.last_wins:
             raise column.error(
                 row,
-                f"differs from what {forecaster!r} gives on line {rival.line} for the same "
+                f"differs from what {forecaster!r} gives on line {earlier.line} for the same "
                 f"question and time; {TELL_APART}, or pass --last-wins",
             )
         cells[label] = cell

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from stream_agg.errors import StreamAggError
-from stream_agg.files.choices import Choices
+from stream_agg.files.flags import FileFlags
 from stream_agg.files.tables import numbers, periods
 from stream_agg.files.tables.grid import plain_name
 from stream_agg.files.tables.table import Column, Table
@@ -40,9 +40,9 @@ _CALENDAR = ("year", "quarter", "month", "week", "day")
 _COMPOUND = ("question", "forecaster", "domain", "series", "time", "target", "resolved", "closes")
 
 
-def known_names(choices: Choices) -> set[str]:
+def known_names(flags: FileFlags) -> set[str]:
     """The plain names that mark a row as the header."""
-    given = (*choices.column.values(), *choices.outcomes_column.values(), *choices.wide.values())
+    given = (*flags.column.values(), *flags.outcomes_column.values(), *flags.wide.values())
     names = [
         *" ".join(USUAL_NAMES.values()).split(),
         *_CALENDAR,
@@ -100,7 +100,7 @@ class Roles:
                 raise self.columns[role][0].error(at, problem)
         return joined
 
-    def lack(self, role: str, more: str = "") -> StreamAggError:
+    def missing_error(self, role: str, more: str = "") -> StreamAggError:
         names = ", ".join(
             f"{each.name!r:.40}{'' if any(each.cells) else ' (empty)'}"
             for each in self.table.columns[:30]
@@ -125,7 +125,7 @@ class Roles:
             return [column for name in names.split(",") for column in self._named(role, name)]
         if column := self.table.find(names.strip()):
             return [column]
-        raise self.lack(role, f", since there is none called {names!r}")
+        raise self.missing_error(role, f", since there is none called {names!r}")
 
     def _usual(self, role: str) -> list[Column]:
         spare = [column for column in self.spare() if any(column.cells) or not column.cells]

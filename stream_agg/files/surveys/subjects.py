@@ -3,16 +3,16 @@
 from typing import NamedTuple
 
 from stream_agg.errors import StreamAggError
-from stream_agg.files.choices import Step
+from stream_agg.files.flags import Step
 from stream_agg.files.limits import MAX_HORIZON
-from stream_agg.files.surveys.layout import Layout
+from stream_agg.files.surveys.layout import TableLayout
 from stream_agg.files.surveys.roles import Roles
 from stream_agg.files.tables.periods import Period
 
 TELL_APART = "add what tells the questions apart with --column question=NAME,NAME"
 
 
-class Subject(NamedTuple):
+class QuestionSubject(NamedTuple):
     """The thing that has an outcome. It is one question for each horizon it is forecast at."""
 
     domain: str
@@ -24,15 +24,15 @@ class Subject(NamedTuple):
         return "-".join(filter(None, (self.target and self.target.label, self.name)))
 
 
-def naming_role(layout: Layout) -> str:
+def naming_role(layout: TableLayout) -> str:
     return "series" if layout.is_periodic and not layout.has("question") else "question"
 
 
-def step_of(layout: Layout) -> Step | None:
+def step_of(layout: TableLayout) -> Step | None:
     """The length of a horizon and of a target period, where the targets do not show it."""
     roles = layout.roles
-    if roles.table.choices.step or not layout.has("horizon"):
-        return roles.table.choices.step
+    if roles.table.flags.step or not layout.has("horizon"):
+        return roles.table.flags.step
     if "target" in roles and layout.wide != "horizon":
         return None
     units = {period.unit for period in roles.one("time").periods if period}
@@ -45,7 +45,7 @@ def step_of(layout: Layout) -> Step | None:
     )
 
 
-class Subjects:
+class SubjectReader:
     """Reads subjects from a table of forecasts, or from the outcomes that go with one."""
 
     def __init__(self, roles: Roles, naming: str, dating: str | None, step: Step | None) -> None:
@@ -55,18 +55,18 @@ class Subjects:
         self._counts_from_time = dating == "time"
 
     @classmethod
-    def of(cls, layout: Layout) -> "Subjects":
+    def of(cls, layout: TableLayout) -> "SubjectReader":
         dating = None
         if layout.is_periodic:
             dating = "target" if layout.has("target") and layout.wide != "horizon" else "time"
         return cls(layout.roles, naming_role(layout), dating, step_of(layout))
 
-    def at(self, row: int, horizon: int = 0, name: str | None = None) -> Subject:
+    def at(self, row: int, horizon: int = 0, name: str | None = None) -> QuestionSubject:
         name = name or self._names[row]
         if not name and self._naming in self._roles:
             raise empty_cell(self._roles, self._naming, row)
         if self._dating is None:
-            return Subject(self._domains[row], name, None)
+            return QuestionSubject(self._domains[row], name, None)
         if (target := self._dating.periods[row]) is None:
             raise self._dating.error(row, "is missing; fill it in, or remove the row")
         if self._step:
@@ -75,7 +75,7 @@ class Subjects:
                 target.ends  # noqa: B018
             except (ValueError, OverflowError):
                 raise self._dating.error(row, f"has no date {horizon} steps on") from None
-        return Subject(self._domains[row], name, target)
+        return QuestionSubject(self._domains[row], name, target)
 
 
 def horizons_of(roles: Roles) -> list[int | None]:

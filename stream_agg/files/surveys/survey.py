@@ -10,29 +10,41 @@ from stream_agg.events.kinds import Kind
 from stream_agg.events.limits import OPTION_SUM_TOLERANCE
 from stream_agg.events.times import format_time
 from stream_agg.events.wire import ForecastEvent, QuestionEvent, ResolutionEvent
-from stream_agg.files.choices import Choices
+from stream_agg.files.flags import FileFlags
+from stream_agg.files.ordering import DatedEvent, dated, name_if_invalid
 from stream_agg.files.source import Line
 from stream_agg.files.surveys.layout import layout_of
-from stream_agg.files.surveys.outcomes import Claim, Outcomes, folded, truth, verdicts
-from stream_agg.files.surveys.questions import Cell, Facts, Question, Questions, gather
+from stream_agg.files.surveys.outcomes import (
+    OutcomeCell,
+    Outcomes,
+    as_boolean,
+    folded,
+    read_outcomes,
+)
+from stream_agg.files.surveys.questions import (
+    FactColumns,
+    Questions,
+    TableQuestion,
+    ValueCell,
+    gather,
+)
 from stream_agg.files.surveys.roles import known_names
 from stream_agg.files.tables.loading import load_table
 from stream_agg.files.tables.periods import DAY
-from stream_agg.files.timeline import Dated, dated, name_if_invalid
 
 _FIRST_MADE_UP = datetime(2000, 1, 1, tzinfo=UTC).timestamp()
 _MADE_UP_GAP = 60
 
 
-def survey_lines(contents: Mapping[str, bytes], choices: Choices) -> Iterator[Line]:
+def survey_lines(contents: Mapping[str, bytes], flags: FileFlags) -> Iterator[Line]:
     """The events of tables, given by name. All are read, and so checked, before the first comes."""
-    known = known_names(choices)
-    layouts = [layout_of(load_table(*each, known, choices)) for each in contents.items()]
+    known = known_names(flags)
+    layouts = [layout_of(load_table(*each, known, flags)) for each in contents.items()]
     outcomes, questions = Outcomes(), Questions()
     for layout in layouts:
         outcomes.add_column(layout)
-    if choices.outcomes or choices.outcomes_sheet:
-        outcomes.add_file(choices.outcomes or next(iter(contents)), layouts[0])
+    if flags.outcomes or flags.outcomes_sheet:
+        outcomes.add_file(flags.outcomes or next(iter(contents)), layouts[0])
     for layout in layouts:
         gather(layout, outcomes, questions)
     names = " + ".join(contents)
@@ -40,7 +52,7 @@ def survey_lines(contents: Mapping[str, bytes], choices: Choices) -> Iterator[Li
         raise StreamAggError(f"{names} has no forecast below its header; check the export")
     outcomes.check_matches([subject for subject, _ in questions])
     if outcomes.roles:
-        facts = Facts(outcomes.roles)
+        facts = FactColumns(outcomes.roles)
         for question in questions.values():
             for row in outcomes.rows_about(question.subject):
                 facts.note(question, row)
@@ -48,39 +60,39 @@ def survey_lines(contents: Mapping[str, bytes], choices: Choices) -> Iterator[Li
         raise StreamAggError(f"only some of {names} have a time column; give one to all or none")
     if "time" not in layouts[0].roles:
         _make_up_times(list(questions.values()), outcomes)
-        choices.tell(f"{names}: with no time column, questions are taken in the order of their ids")
+        flags.tell(f"{names}: with no time column, questions are taken in the order of their ids")
     events = [
         event
         for question in questions.values()
-        for event in _events(question, outcomes, choices, name_files=len(layouts) > 1)
+        for event in _events(question, outcomes, flags, name_files=len(layouts) > 1)
     ]
     return ((each.line, each.event) for each in sorted(events))
 
 
-def _make_up_times(questions: list[Question], outcomes: Outcomes) -> None:
+def _make_up_times(questions: list[TableQuestion], outcomes: Outcomes) -> None:
     """Date forecasts just in time where a resolved question has a date, and else one by one."""
     anchors: dict[int, float] = {}
     for at, question in enumerate(questions):
-        claims = [claim for claim in outcomes.about(question.subject) if claim.is_verdict]
-        periods = [claim.resolved or claim.not_before for claim in claims]
+        outcome_cells = [cell for cell in outcomes.about(question.subject) if cell.has_outcome]
+        periods = [cell.resolved or cell.not_before for cell in outcome_cells]
         dates = [each.begins - 1 for each in periods if each]
-        if claims and (target := question.subject.target):
+        if outcome_cells and (target := question.subject.target):
             dates.append(target.begins)
-        if claims and (closes := question.fact("closes")) and closes < time.time():
+        if outcome_cells and (closes := question.fact("closes")) and closes < time.time():
             dates.append(closes)
         if dates:
             anchors[at] = min(dates)
     clock = max(anchors.values(), default=_FIRST_MADE_UP)
     for at, question in sorted(enumerate(questions), key=lambda each: _natural(each[1])):
         moment = anchors.get(at, min(clock, question.fact("closes") or clock))
-        if at not in anchors and outcomes.claims:
+        if at not in anchors and outcomes.outcome_cells:
             clock += _MADE_UP_GAP
         question.forecast_by = moment + 1
         for forecaster, _ in list(question.forecasts):
             question.forecasts[forecaster, moment] = question.forecasts.pop((forecaster, None))
 
 
-def _natural(question: Question) -> tuple[object, ...]:
+def _natural(question: TableQuestion) -> tuple[object, ...]:
     """An order in which q2 comes before q10."""
     name = question.subject.question
     padded = re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
@@ -88,12 +100,12 @@ def _natural(question: Question) -> tuple[object, ...]:
 
 
 def _events(
-    question: Question, outcomes: Outcomes, choices: Choices, *, name_files: bool
-) -> Iterator[Dated]:
+    question: TableQuestion, outcomes: Outcomes, flags: FileFlags, *, name_files: bool
+) -> Iterator[DatedEvent]:
     subject, horizon = question.subject, question.horizon
-    parts = (choices.domain_name, subject.domain, None if horizon is None else f"h{horizon}")
+    parts = (flags.domain_name, subject.domain, None if horizon is None else f"h{horizon}")
     domain, name = "-".join(filter(None, parts)) or None, subject.question
-    yes = _yes_option(question.options, choices)
+    yes = _yes_option(question.options, flags)
     kind = "binary" if yes else question.kind
     moments, lines = [], []
     for (forecaster, moment), cells in question.forecasts.items():
@@ -102,7 +114,7 @@ def _events(
         event = ForecastEvent(domain=domain, question=name, forecaster=forecaster)
         _fill(event, kind, cells, yes)
         if name_files:
-            name_if_invalid(event, first.column.table.name, first.line, choices.tell)
+            name_if_invalid(event, first.column.table.name, first.line, flags.tell)
         yield dated(moment, event, first.line)
         moments.append(moment)
         lines.append(first.line)
@@ -122,25 +134,29 @@ def _events(
     )
     yield dated(min(moments), declaration, min(lines))
 
-    claims = outcomes.about(subject)
-    for resolved, (outcome, claim) in verdicts(claims, kind, question.options, yes).items():
-        moment = resolved.last_second if resolved else _known_at(question, claims, choices)
+    outcome_cells = outcomes.about(subject)
+    for resolved, (outcome, cell) in read_outcomes(
+        outcome_cells, kind, question.options, yes
+    ).items():
+        moment = resolved.last_second if resolved else _known_at(question, outcome_cells, flags)
         void = True if outcome is None else None
         resolution = ResolutionEvent(domain=domain, question=name, outcome=outcome, void=void)
-        yield dated(moment, resolution, claim.column.table.lines[claim.row])
+        yield dated(moment, resolution, cell.column.table.lines[cell.row])
 
 
-def _yes_option(options: list[str], choices: Choices) -> str | None:
+def _yes_option(options: list[str], flags: FileFlags) -> str | None:
     """The option that stands for yes, if the question is a binary one written as options."""
     if len(options) > 2:
         return None
-    if choices.yes_option:
-        return next((each for each in options if folded(each) == folded(choices.yes_option)), None)
-    by_truth = {truth(option): option for option in options if not option[0].isdigit()}
-    return by_truth.get(True) if None not in by_truth and len(by_truth) == len(options) else None
+    if flags.yes_option:
+        return next((each for each in options if folded(each) == folded(flags.yes_option)), None)
+    by_boolean = {as_boolean(option): option for option in options if not option[0].isdigit()}
+    return (
+        by_boolean.get(True) if None not in by_boolean and len(by_boolean) == len(options) else None
+    )
 
 
-def _fill(event: ForecastEvent, kind: Kind, cells: dict[str, Cell], yes: str | None) -> None:
+def _fill(event: ForecastEvent, kind: Kind, cells: dict[str, ValueCell], yes: str | None) -> None:
     given = {label: cell.value for label, cell in cells.items()}
     if yes:
         total = sum(given.values())
@@ -158,14 +174,14 @@ def _fill(event: ForecastEvent, kind: Kind, cells: dict[str, Cell], yes: str | N
         event.quantiles = dict(sorted(given.items(), key=lambda each: float(each[0])))
 
 
-def _known_at(question: Question, claims: list[Claim], choices: Choices) -> float:
+def _known_at(question: TableQuestion, outcome_cells: list[OutcomeCell], flags: FileFlags) -> float:
     """When an outcome with no time of its own can first have been known."""
     earliest = [question.forecast_by]
-    earliest += [claim.not_before.ends for claim in claims if claim.not_before]
+    earliest += [cell.not_before.ends for cell in outcome_cells if cell.not_before]
     if target := question.subject.target:
         earliest.append(target.ends)
     # A question with an outcome and a close still to come was resolved early.
     if (closes := question.fact("closes")) is not None and closes < time.time():
         earliest.append(closes + 1)
     # Whatever the delay, an outcome that is in the file is known by now.
-    return max(*earliest, min(max(earliest) + (choices.delay or 0) * DAY, time.time()))
+    return max(*earliest, min(max(earliest) + (flags.delay or 0) * DAY, time.time()))

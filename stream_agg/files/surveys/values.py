@@ -4,33 +4,33 @@ from collections.abc import Collection
 
 from stream_agg.errors import StreamAggError
 from stream_agg.events.kinds import Kind
-from stream_agg.files.surveys.layout import Layout
-from stream_agg.files.surveys.outcomes import Claim, truth
+from stream_agg.files.surveys.layout import TableLayout
+from stream_agg.files.surveys.outcomes import OutcomeCell, as_boolean
 from stream_agg.files.tables.numbers import from_percent, is_percent
 from stream_agg.files.tables.table import Column
 
 _MISSING_CODES = (-99, -999, -9999, -99999, 999, 9999, 99999)
 
 
-def kind_of(layout: Layout, column: Column, claims: Collection[Claim]) -> Kind:
+def kind_of(layout: TableLayout, column: Column, outcome_cells: Collection[OutcomeCell]) -> Kind:
     """The kind of the forecasts in a column, given the cells that hold outcomes."""
-    roles, choices = layout.roles, column.table.choices
+    roles, flags = layout.roles, column.table.flags
     if layout.has("option"):
         return "choice"
     if layout.has("level"):
         return "quantile"
     if "probability" in roles and "value" in roles:
         return "binary" if column is roles.one("probability") else "numeric"
-    if choices.read_as:
-        return "binary" if choices.read_as == "probability" else "numeric"
-    if "probability" in roles or choices.percent:
+    if flags.read_as:
+        return "binary" if flags.read_as == "probability" else "numeric"
+    if "probability" in roles or flags.percent:
         return "binary"
-    if claims:
-        are_truths = [truth(claim.text) is not None for claim in claims]
+    if outcome_cells:
+        are_booleans = [as_boolean(cell.text) is not None for cell in outcome_cells]
         has_words = any(
-            claim.text[:1].isalpha() and truth(claim.text) is not None for claim in claims
+            cell.text[:1].isalpha() and as_boolean(cell.text) is not None for cell in outcome_cells
         )
-        return "binary" if has_words or all(are_truths) else "numeric"
+        return "binary" if has_words or all(are_booleans) else "numeric"
     cells = _filled(layout.labels)
     if layout.is_periodic or not all(0 <= value <= 1 for _, value in cells):
         return "numeric"
@@ -43,10 +43,10 @@ def kind_of(layout: Layout, column: Column, claims: Collection[Claim]) -> Kind:
 
 
 def probabilities(column: Column) -> list[float | None]:
-    choices = column.table.choices
+    flags = column.table.flags
     bare = [value for text, value in _filled([column]) if not is_percent(text)]
-    in_percent = choices.percent
-    if not (in_percent or choices.read_as) and ("%" in column.name or column.plain == "percent"):
+    in_percent = flags.percent
+    if not (in_percent or flags.read_as) and ("%" in column.name or column.plain == "percent"):
         if bare and max(bare) <= 1:
             raise StreamAggError(
                 f"{column.table.name}: {column.name!r} is headed as percents, but none is above 1; "
@@ -66,7 +66,7 @@ def probabilities(column: Column) -> list[float | None]:
     return read
 
 
-def check_numbers(columns: Collection[Column], claims: Collection[Claim]) -> None:
+def check_numbers(columns: Collection[Column], outcome_cells: Collection[OutcomeCell]) -> None:
     """Refuse what would pass for a number and be wrong: a code for missing, or a second unit."""
     cells = [
         (column, row, value)
@@ -74,14 +74,14 @@ def check_numbers(columns: Collection[Column], claims: Collection[Claim]) -> Non
         for row, value in enumerate(column.numbers)
         if value is not None
     ]
-    cells += [(claim.column, claim.row, claim.column.number(claim.row)) for claim in claims]
+    cells += [(cell.column, cell.row, cell.column.number(cell.row)) for cell in outcome_cells]
     usual = max((abs(value) for *_, value in cells if value not in _MISSING_CODES), default=1e9)
     has_percents = any(is_percent(column.cells[row]) for column, row, _ in cells)
     has_negatives = any(value < 0 and value not in _MISSING_CODES for *_, value in cells)
     for column, row, value in cells:
         text = column.cells[row]
         stands_out = abs(value) > 5 * usual or (value < 0 and not has_negatives)
-        if value in _MISSING_CODES and stands_out and not column.table.choices.missing:
+        if value in _MISSING_CODES and stands_out and not column.table.flags.missing:
             raise column.error(
                 row,
                 f"looks like a code for a missing value; pass --missing {text}, "

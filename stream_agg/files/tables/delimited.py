@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import islice
 
 from stream_agg.errors import StreamAggError
-from stream_agg.files.choices import Choices
+from stream_agg.files.flags import FileFlags
 from stream_agg.files.limits import HEADER_ROWS, MAX_ROW_BYTES
 from stream_agg.files.opening import marked_encoding
 from stream_agg.files.tables.grid import Grid, Row, check_size, filled_rows, find_header
@@ -22,8 +22,8 @@ _WESTERN_LETTERS = re.compile("[À-ÿŠšŒœŽž]{1,2}")
 _WESTERN_SIGNS = re.compile("[\xa0€£°µ²³±«»‘’“”–—…®©™§ºª¿¡à]{1,2}")
 
 
-def delimited_grid(name: str, content: bytes, known: Collection[str], choices: Choices) -> Grid:
-    text = _decode(name, content, choices)
+def delimited_grid(name: str, content: bytes, known: Collection[str], flags: FileFlags) -> Grid:
+    text = _decode(name, content, flags)
     if declared := _DECLARED.match(text):
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
@@ -37,8 +37,8 @@ def delimited_grid(name: str, content: bytes, known: Collection[str], choices: C
     return Grid(name, rows, delimiter)
 
 
-def _decode(name: str, content: bytes, choices: Choices) -> str:
-    if encoding := marked_encoding(content) or choices.encoding:
+def _decode(name: str, content: bytes, flags: FileFlags) -> str:
+    if encoding := marked_encoding(content) or flags.encoding:
         try:
             return content.decode(encoding)
         except UnicodeDecodeError as error:
@@ -52,7 +52,7 @@ def _decode(name: str, content: bytes, choices: Choices) -> str:
     if (first := UNDECODED.search(text)) and all(map(_looks_western, UNDECODED.finditer(text))):
         text = UNDECODED.sub(_as_western, text)
         sample = text[max(0, first.start() - 8) : first.end() + 8]
-        choices.tell(
+        flags.tell(
             f"{name}: not UTF-8, so read as Windows-1252 ({sample!r}); "
             "pass --encoding if that looks wrong"
         )

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection
 
 from stream_agg.errors import StreamAggError
-from stream_agg.files.choices import Choices
+from stream_agg.files.flags import FileFlags
 from stream_agg.files.limits import MAX_FILE_BYTES
 from stream_agg.files.opening import opened, read_whole, too_large
 from stream_agg.files.tables import numbers
@@ -22,46 +22,46 @@ def is_binary_table(start: bytes) -> bool:
     return start.startswith((_ZIP, _PARQUET, _OLD_EXCEL))
 
 
-def read_table(path: str, known: Collection[str], choices: Choices) -> Table:
+def read_table(path: str, known: Collection[str], flags: FileFlags) -> Table:
     with opened(path) as stream:
-        return load_table(path, read_whole(path, stream), known, choices)
+        return load_table(path, read_whole(path, stream), known, flags)
 
 
 def load_table(
-    name: str, content: bytes, known: Collection[str], choices: Choices, flag: str = "--sheet"
+    name: str, content: bytes, known: Collection[str], flags: FileFlags, flag: str = "--sheet"
 ) -> Table:
     """`known` holds the plain names by which the header is told from a title above it."""
     if content.startswith(_OLD_EXCEL):
         raise StreamAggError(f"{name} is an xls workbook, or has a password; save it as plain xlsx")
     if content.startswith(_PARQUET):
-        return _parquet_table(name, content, choices)
+        return _parquet_table(name, content, flags)
     if content.startswith(_ZIP):
-        grid = workbook_grid(name, content, known, choices.sheet, flag, choices.decimal or ".")
+        grid = workbook_grid(name, content, known, flags.sheet, flag, flags.decimal or ".")
     else:
-        grid = delimited_grid(name, content, known, choices)
+        grid = delimited_grid(name, content, known, flags)
     if not grid.rows:
         raise StreamAggError(f"{name} is empty; a table needs a header and rows below it")
     _, place = find_header(grid.rows, known)
     line, header = grid.rows[place]
     if place:
-        choices.tell(f"{name}: the header is line {line}; what is above it is skipped")
+        flags.tell(f"{name}: the header is line {line}; what is above it is skipped")
     while not header[-1]:
         header.pop()
     check_size(name, len(grid.rows), len(header) * len(grid.rows))
-    rows = _data_rows(grid, header, grid.rows[place + 1 :], choices)
+    rows = _data_rows(grid, header, grid.rows[place + 1 :], flags)
     columns = [[cells[at] for _, cells in rows] for at in range(len(header))]
-    return Table(name, header, [number for number, _ in rows], columns, choices, grid.delimiter)
+    return Table(name, header, [number for number, _ in rows], columns, flags, grid.delimiter)
 
 
-def _data_rows(grid: Grid, header: list[str], rows: list[Row], choices: Choices) -> list[Row]:
+def _data_rows(grid: Grid, header: list[str], rows: list[Row], flags: FileFlags) -> list[Row]:
     """Rows as wide as the header, without its repeats, units, totals or footnotes."""
     width = len(header)
     if len(rows) > 1 and _is_units(rows[0][1]):
-        choices.tell(f"{grid.name}: line {rows.pop(0)[0]} is skipped as a row of units")
+        flags.tell(f"{grid.name}: line {rows.pop(0)[0]} is skipped as a row of units")
     while len(rows) > 1 and _is_footer(rows, width):
         number, cells = rows.pop()
         first = next(filter(None, cells))
-        choices.tell(f"{grid.name}: line {number} ({first!r:.40}) is skipped as a total or a note")
+        flags.tell(f"{grid.name}: line {number} ({first!r:.40}) is skipped as a total or a note")
     for number, cells in rows:
         if len(cells) == width:
             continue
@@ -94,7 +94,7 @@ def _is_footer(rows: list[Row], width: int) -> bool:
     return not any(filled[0] in cells for _, cells in rows[:-1])
 
 
-def _parquet_table(name: str, content: bytes, choices: Choices) -> Table:
+def _parquet_table(name: str, content: bytes, flags: FileFlags) -> Table:
     import pyarrow  # type: ignore[import-untyped, unused-ignore]
     import pyarrow.parquet  # type: ignore[import-untyped, unused-ignore]
 
@@ -111,4 +111,4 @@ def _parquet_table(name: str, content: bytes, choices: Choices) -> Table:
         raise StreamAggError(
             f"{name} is not a readable Parquet table ({error!s:.100}); write it again"
         ) from None
-    return Table(name, data.column_names, list(range(1, len(data) + 1)), columns, choices, None)
+    return Table(name, data.column_names, list(range(1, len(data) + 1)), columns, flags, None)

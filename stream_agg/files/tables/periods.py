@@ -6,7 +6,7 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
-from stream_agg.files.choices import Step
+from stream_agg.files.flags import Step
 
 DAY = 86_400
 ORDERS = ("dmy", "mdy", "ymd")

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import TypeVar
 
 from stream_agg.errors import StreamAggError
-from stream_agg.files.choices import Choices
+from stream_agg.files.flags import FileFlags
 from stream_agg.files.tables import numbers, periods
 from stream_agg.files.tables.delimited import UNDECODED
 from stream_agg.files.tables.grid import plain_name
@@ -29,13 +29,13 @@ class Table:
         header: list[str],
         lines: list[int],
         cells: list[list[str]],
-        choices: Choices,
+        flags: FileFlags,
         delimiter: str | None,
     ) -> None:
-        self.name, self.lines, self.choices, self.delimiter = name, lines, choices, delimiter
+        self.name, self.lines, self.flags, self.delimiter = name, lines, flags, delimiter
         self.columns = [Column(self, *each) for each in zip(header, cells, strict=True)]
-        self._codes = {code.strip().casefold() for code in choices.missing}
-        self._coded_numbers = {numbers.readings(code).get(".") for code in choices.missing} - {None}
+        self._codes = {code.strip().casefold() for code in flags.missing}
+        self._coded_numbers = {numbers.readings(code).get(".") for code in flags.missing} - {None}
 
     def find(self, name: str) -> "Column | None":
         """The column with this name or, failing that, with one that is spelled much like it."""
@@ -47,7 +47,7 @@ class Table:
         return found[0] if found else None
 
     def tell(self, sentence: str) -> None:
-        self.choices.tell(f"{self.name}: {sentence}")
+        self.flags.tell(f"{self.name}: {sentence}")
 
     def is_missing(self, text: str) -> bool:
         folded = text.casefold()
@@ -122,8 +122,8 @@ class Column:
             raise self.error(row, f"is not a number; correct it, or pass --missing {text!r:.60}")
         if len(set(found.values())) == 1:
             return next(iter(found.values()))
-        if table.choices.decimal:
-            return found[table.choices.decimal]
+        if table.flags.decimal:
+            return found[table.flags.decimal]
         marks = self.marks or table.marks
         if not marks and "." in text and table.delimiter != ";":
             marks = {"."}
@@ -136,7 +136,7 @@ class Column:
         )
 
     def _period(self, row: int) -> Period:
-        text, given = self.cells[row], self.table.choices.date_order
+        text, given = self.cells[row], self.table.flags.date_order
         found = periods.readings(text)
         if not found:
             raise self.error(

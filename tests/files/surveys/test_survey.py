@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_agg.files.choices import Choices
+from stream_agg.files.flags import FileFlags
 from stream_agg.files.surveys.survey import survey_lines
 
 OPTIONS = "question,forecaster,option,probability,outcome\nq,a,x,0.2,{}\nq,a,y,0.8,{}\n"
@@ -195,6 +195,6 @@ ROWS = [
 def test_the_order_of_rows_leaves_no_trace(rows):
     def events(rows):
         content = "\n".join(["question,user,date,p,outcome", *rows]).encode()
-        return [event for _, event in survey_lines({"t": content}, Choices())]
+        return [event for _, event in survey_lines({"t": content}, FileFlags())]
 
     assert events(rows) == events(ROWS)

@@ -12,7 +12,7 @@ from stream_agg.events.wire import ForecastEvent, InputEvent, QuestionEvent, Res
 _RANKS = {QuestionEvent: 0, ForecastEvent: 1, ResolutionEvent: 2}
 
 
-class Dated(NamedTuple):
+class DatedEvent(NamedTuple):
     """These sort by time and then by content, so the order of rows leaves no trace."""
 
     time: float
@@ -21,9 +21,9 @@ class Dated(NamedTuple):
     line: int
 
 
-def dated(time: float, event: InputEvent, line: int) -> Dated:
+def dated(time: float, event: InputEvent, line: int) -> DatedEvent:
     event.time = format_time(time)
-    return Dated(time, _RANKS[type(event)], encode(event), line)
+    return DatedEvent(time, _RANKS[type(event)], encode(event), line)
 
 
 def name_if_invalid(

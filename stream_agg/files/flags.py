@@ -9,7 +9,7 @@ Step = Literal["day", "week", "month", "quarter", "year"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Choices:
+class FileFlags:
     """A field for each flag; `docs/files.md` describes them."""
 
     column: Mapping[str, str] = field(default_factory=dict)

@@ -203,8 +203,8 @@ def test_what_unpacks_past_the_limit_is_refused(desk, monkeypatch):
 
 def test_csv_needs_no_heavy_library(project):
     script = (
-        "import sys; from stream_agg.files import choices, reading;"
-        "list(reading.read_sources(sys.argv[1:], choices.Choices())[0].lines);"
+        "import sys; from stream_agg.files import flags, reading;"
+        "list(reading.read_sources(sys.argv[1:], flags.FileFlags())[0].lines);"
         "sys.exit('openpyxl' in sys.modules or 'pyarrow' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script, project / "examples/data/sales.csv"], check=True)
