@@ -19,7 +19,8 @@ class Shift(Model, frozen=True):
 class Shifted(Method, frozen=True):
     """The mean, plus a hundredth for each question that the model was fitted on.
 
-    If the file that the variable TOY_FAULT names holds a fault, a refit has that fault.
+    To make a refit go wrong, write "raises", "crashes", "hangs" or "gives NaN" to the file that the
+    environment variable TOY_FAULT names.
     """
 
     name = "shifted"
@@ -45,6 +46,7 @@ class Shifted(Method, frozen=True):
 
 
 def fit_of(kind, *, version, time):
+    """A model of `Shifted` for the default domain, which adds a hundredth of its version."""
     model = dump_model(Shift(version / 100))
     return FittedModel(
         "default", kind, Shifted.name, version, time, 1, msgspec.msgpack.encode({}), model

@@ -1,5 +1,14 @@
-"""Question books, scoring, track records and fitting, with no I/O.
+"""The logic that turns events into a consensus and track records, with no I/O.
 
-The worker and `replay` drive this same engine. Its structs are stored formats: their fields keep
-their order, and new ones go last with a default.
+The worker and `replay` run this same engine. In the order in which an event meets them:
+
+- `log`: the entries of a shard's log, which are packets of events and fitted models.
+- `shard`: applies those entries to each question's state (`question`), and notes what changed.
+- `recomputing`: computes the consensus of the changed questions (`consensus`), and scores the
+  resolved ones into the track records (`track_records`).
+- `refitting`: decides when a domain's model is fitted again, and on what.
+- `reporting`: turns track records into score and metrics events.
+
+Every `Struct` here is a stored format, written as an array. Its fields must keep their order, and a
+new one goes last, with a default.
 """

@@ -1,4 +1,8 @@
-"""Putting forecasts that name different options or levels into the same columns."""
+"""Putting forecasts that name different options or quantile levels into the same columns.
+
+In the functions here, `rows` are the forecasts to be aligned, revised ones perhaps among them, and
+`standing` are those that stand now. Only the standing ones decide the levels and the guesses.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -13,16 +17,16 @@ from stream_agg.methods.arrays import Floats, regrid
 
 
 def shared_levels(given: Sequence[Labels]) -> bytes:
-    """Every level that anyone gave; past the limit, the most common ones."""
-    votes: Counter[int] = Counter()
+    """Every level that any forecast gives or, past `MAX_LEVELS`, the most common ones. Packed."""
+    uses: Counter[int] = Counter()
     for labels, count in Counter(given).items():
         assert isinstance(labels, bytes)
-        votes.update(dict.fromkeys(level_units(labels), count))
-    return pack_levels(sorted(sorted(votes, key=lambda level: (-votes[level], level))[:MAX_LEVELS]))
+        uses.update(dict.fromkeys(level_units(labels), count))
+    return pack_levels(sorted(sorted(uses, key=lambda level: (-uses[level], level))[:MAX_LEVELS]))
 
 
 def at_levels(values: bytes, levels: Labels, wanted: bytes) -> bytes:
-    """Packed rows of quantiles, read at other levels."""
+    """Interpolate packed rows of quantiles from their own `levels` to the `wanted` ones."""
     if levels == wanted:
         return values
     known, asked = np.array(unpack_levels(levels)), np.array(unpack_levels(wanted))
@@ -30,6 +34,7 @@ def at_levels(values: bytes, levels: Labels, wanted: bytes) -> bytes:
 
 
 def align_quantiles(rows: Forecasts, standing: Forecasts) -> tuple[bytes, bytes]:
+    """The rows as packed quantiles at one set of levels, and those levels."""
     levels = rows.forms[0].labels
     assert isinstance(levels, bytes)
     if len(rows.forms) == 1:
@@ -52,8 +57,8 @@ def align_options(
         given = np.frombuffer(rows.values).reshape(len(rows), -1)
         return given[:, [alphabetical.index(option) for option in options]].tobytes()
     crowd = _with_gaps(standing, definition, options)
-    voters = (~np.isnan(crowd)).sum(axis=0)
-    guess = np.where(voters, np.nansum(crowd, axis=0) / np.maximum(voters, 1), 1 / len(options))
+    givers = (~np.isnan(crowd)).sum(axis=0)
+    guess = np.where(givers, np.nansum(crowd, axis=0) / np.maximum(givers, 1), 1 / len(options))
     table = _with_gaps(rows, definition, options)
     unknown = np.isnan(table)
     left = np.maximum(1 - (unknown * guess).sum(axis=1, keepdims=True), 1 / len(options))
@@ -62,8 +67,9 @@ def align_options(
 
 
 def _with_gaps(rows: Forecasts, definition: QuestionDefinition, options: tuple[str, ...]) -> Floats:
-    since = np.array([definition.declared.get(option, (np.inf,))[0] for option in options])
-    table = np.where(since <= np.array(rows.times())[:, None], 0.0, np.nan)
+    """Forecasts × options, with NaN for an option that was unknown to the forecaster."""
+    declared_at = np.array([definition.declared.get(option, (np.inf,))[0] for option in options])
+    table = np.where(declared_at <= np.array(rows.times())[:, None], 0.0, np.nan)
     column: dict[object, int] = {option: at for at, option in enumerate(options)}
     for at, row in enumerate(rows):
         table[at, [column[option] for option in row.labels]] = np.frombuffer(row.values)

@@ -1,4 +1,4 @@
-"""Estimates from a panel, and the event that shows one."""
+"""Computing the consensus of many questions at once, and the event that publishes one."""
 
 from collections.abc import Iterator
 from math import inf, isnan
@@ -23,7 +23,12 @@ _BAND_NAMES = [str(level) for level in BAND_LEVELS]
 def estimates(
     aggregator: Aggregator, fit: FittedModel | None, samples: list[Sample], times: list[float]
 ) -> Iterator[Estimate]:
-    """One estimate for each sample, all of one shape. `times` are their newest events' times."""
+    """The consensus on each sample. All samples must have the same `shape`.
+
+    `fit` is the model that the aggregator was loaded from, and `times` has the time of each
+    sample's newest event. Where the method has no answer, the mean or median stands in, and the
+    estimate says so.
+    """
     panel = with_series(panel_of(samples), aggregator.series)
     consensus = aggregator.predict_or_fall_back(panel)
     method, stand_in = aggregator.method.name, fallback(panel.kind).name
@@ -47,7 +52,11 @@ def estimates(
 
 
 def _quartiles(panel: Panel) -> Floats:
-    """Questions × columns × 3. The outer two are order statistics, rounded inwards."""
+    """The quartiles of each question's forecasts, as an array of questions × columns × 3.
+
+    The lower and upper ones are actual forecasts, the next towards the median, so that an absurd
+    value at either end has no part in them.
+    """
     segments = panel.segments
     ordered = segments.sort(panel.values if panel.kind == "choice" else panel.points[:, None])
     last = panel.counts - 1
@@ -57,7 +66,7 @@ def _quartiles(panel: Panel) -> Floats:
 
 
 def newest_time(state: QuestionState) -> float:
-    """The newest event time among all that went into a book's consensus."""
+    """The `time` of a question's consensus: the newest event time among all that went into it."""
     time = (
         max(state.estimate.time, state.definition.time) if state.estimate else state.definition.time
     )
@@ -69,7 +78,7 @@ def newest_time(state: QuestionState) -> float:
 
 
 def consensus_event(state: QuestionState) -> ConsensusEvent:
-    """What is published for a book that has an estimate."""
+    """The event to publish for a question. It must have an estimate."""
     estimate, kind = state.estimate, state.kind
     assert estimate
     assert kind

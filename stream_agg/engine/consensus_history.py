@@ -1,4 +1,4 @@
-"""A thinned history of a question's consensus, for display."""
+"""How a question's consensus has moved over time, kept for the HTTP API and the live page."""
 
 from functools import lru_cache
 
@@ -14,19 +14,28 @@ _MAX_POINTS = 48
 
 
 class ConsensusHistory(Struct, array_like=True, gc=False):
-    """A point is the time followed by: the probability or probabilities; or the value and, if it
-    has one, its 90% band; or the quantiles nearest to 0.5, 0.05 and 0.95.
+    """A bounded list of points, in which older stretches are thinned more.
+
+    A point is a list of numbers: the time, and then by the question's kind
+
+    - binary or choice: the probability, or one for each option;
+    - numeric: the value and, if it has a band, the ends of the central 90%;
+    - quantile: the quantiles whose levels are nearest to 0.5, 0.05 and 0.95.
     """
 
     count: int = 0
     packed: bytes = b""
-    """The points, as `items`."""
+    """The points, each encoded by `items.encode_item`."""
 
     def points(self) -> list[list[float]]:
         return decode_items(self.packed, self.count)
 
     def extend(self, estimate: Estimate, previous: Estimate | None) -> None:
-        """Add a point. A full trail loses every other one, and new options start it afresh."""
+        """Add a point for a new estimate, which follows `previous`.
+
+        A full history first drops every second point. If the options of a choice have changed, the
+        old points no longer match them, and the history starts again.
+        """
         labels = estimate.labels
         point = estimate.values + estimate.band[:: len(BAND_LEVELS) - 1]
         if isinstance(labels, tuple):
@@ -43,5 +52,6 @@ class ConsensusHistory(Struct, array_like=True, gc=False):
 
 @lru_cache(maxsize=256)
 def _nearest(levels: bytes) -> list[int]:
+    """The columns whose levels are nearest to 0.5, 0.05 and 0.95."""
     given = np.array(unpack_levels(levels))
     return [int(np.abs(given - level).argmin()) for level in (0.5, 0.05, 0.95)]

@@ -11,7 +11,10 @@ _FIELDS = ("kind", "closes", "prior", "baseline", "series", "lower_bound", "uppe
 
 
 class QuestionDefinition(Struct, array_like=True, gc=False):
-    """All declarations of a question, merged so that their order of arrival does not matter."""
+    """All declarations of a question, merged so that their order of arrival does not matter.
+
+    For each field, the newest declaration that gives it stands. Options only accumulate.
+    """
 
     kind: Kind | None = None
     closes: float | None = None
@@ -21,15 +24,16 @@ class QuestionDefinition(Struct, array_like=True, gc=False):
     lower_bound: float | None = None
     upper_bound: float | None = None
     dated: dict[str, tuple[float, int]] = {}
-    """The time and stamp of the declaration behind each field above."""
+    """For each field above, the event time and record timestamp of the declaration that set it."""
     declared: dict[str, tuple[float, int]] = {}
-    """When each option was first declared, and its place in that list. None is ever removed."""
+    """For each option, the time of the first declaration to list it, and its index in that list."""
     named: dict[str, float] = {}
-    """When a forecast first named each option."""
+    """For each option that forecasts name, the time of the first to do so."""
     time: float = float("-inf")
+    """The time of the newest declaration."""
 
     def declare(self, declaration: Declaration) -> bool:
-        """Merge a declaration, and say whether it changed anything but dates."""
+        """Merge in a declaration. Return whether it changed a field's value or the options."""
         _check_room(self.declared, declaration.options)
         changed = False
         when = (declaration.time, declaration.stamp)
@@ -47,13 +51,14 @@ class QuestionDefinition(Struct, array_like=True, gc=False):
         return changed
 
     def note_options(self, forecast: Forecast) -> None:
+        """Record the options that a choice forecast names, or refuse it if they are too many."""
         assert isinstance(forecast.labels, tuple)
         _check_room(self.named, forecast.labels)
         for option in forecast.labels:
             self.named[option] = min(self.named.get(option, forecast.time), forecast.time)
 
     def options(self, by: float) -> tuple[str, ...]:
-        """The declared options or, if there are none, those that forecasts had named by then."""
+        """The declared options or, with none declared, those that forecasts had named by then."""
         if self.declared:
             return tuple(sorted(self.declared, key=lambda name: (self.declared[name], name)))
         return tuple(sorted(option for option, time in self.named.items() if time <= by))

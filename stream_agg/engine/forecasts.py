@@ -1,7 +1,7 @@
 """One question's forecasts, packed into a few buffers.
 
-A book is read and stored whole at every change. With an object for each forecast, that would mean
-thousands of cache misses; as it is, it means a few copies of contiguous memory.
+A question's state is read and stored whole at every change. With an object for each forecast, that
+would cost thousands of cache misses. Packed, it costs a few copies of contiguous memory.
 """
 
 import struct
@@ -30,26 +30,34 @@ _Bytes = bytes | bytearray
 
 
 class ForecastForm(Struct, array_like=True, gc=False):
-    """What a forecast's values stand for. That alone decides whether it fits its question."""
+    """What a forecast's values stand for: its kind, and its options or quantile levels.
+
+    The form alone decides whether a forecast fits its question, so that is checked once for each
+    form and not for each forecast.
+    """
 
     kind: Kind | None
     """None for a withdrawal."""
     labels: Labels
     size: int
-    """The bytes of one forecast's values."""
+    """How many bytes the values of one forecast take."""
     refused: bool = False
-    """It does not fit. Such forecasts are kept because a late event may change that."""
+    """Whether it does not fit the question. Its forecasts stay, as a late event may change that."""
 
 
 class Forecasts(Struct, array_like=True, gc=False):
-    """Forecasts and withdrawals, in order of time and then of forecaster."""
+    """A list of forecasts and withdrawals, sorted by time and then by forecaster.
+
+    A forecast's *place* is its index in this list. No two have the same time and forecaster.
+    """
 
     forms: list[ForecastForm] = []
     """Each form that is in use, once. Most questions have just one."""
     forecasters: list[str] = []
     rows: bytearray = bytearray()
-    """For each forecast: its time, its stamp, its crowd probability or NaN, its form's index."""
+    """For each forecast: time, record timestamp, crowd probability or NaN, and index in `forms`."""
     values: bytearray = bytearray()
+    """The values of all forecasts, end to end, as little-endian doubles."""
 
     def __len__(self) -> int:
         return len(self.forecasters)
@@ -65,7 +73,11 @@ class Forecasts(Struct, array_like=True, gc=False):
         return self._unpacked(place, self._start(place))
 
     def times(self) -> "memoryview[float]":
-        """Like every column, a view: nothing can be inserted until it is let go."""
+        """The time of each forecast.
+
+        Like `stamps` and `crowd_probabilities`, this is a view of `rows` and not a copy. Adding a
+        forecast while such a view is alive raises `BufferError`.
+        """
         return memoryview(self.rows).cast("d")[_TIME::_FIELDS]
 
     def stamps(self) -> "memoryview[int]":
@@ -82,11 +94,11 @@ class Forecasts(Struct, array_like=True, gc=False):
         return map(self.forms.__getitem__, self._form_indices().tolist())
 
     def count_until(self, time: float) -> int:
-        """How many are dated no later than that."""
+        """How many forecasts are dated no later than `time`."""
         return bisect_right(self.times(), time)
 
     def find(self, time: float, forecaster: str) -> tuple[int, bool]:
-        """Where such a forecast belongs, and whether one is there already."""
+        """The place for a forecast of this time and forecaster, and whether it is taken."""
         times, forecasters = self.times(), self.forecasters
         end = bisect_right(times, time)
         if not end or times[end - 1] < time:
@@ -95,7 +107,11 @@ class Forecasts(Struct, array_like=True, gc=False):
         return place, place < end and forecasters[place] == forecaster
 
     def append(self, forecast: Forecast) -> bool:
-        """Gather a run: add a forecast, if that leaves all of one form and in order."""
+        """Add a forecast at the end, and return whether that was possible.
+
+        This is for building a `log.Run`: the forecast must have the same form as the others, and
+        sort after them.
+        """
         rows, forecasters, crowd = self.rows, self.forecasters, forecast.crowd_probability
         if rows:
             form, [last] = self.forms[0], _unpack_time(rows, -_ROW_BYTES)
@@ -104,21 +120,24 @@ class Forecasts(Struct, array_like=True, gc=False):
             if last >= forecast.time and (last, forecasters[-1]) >= _in_order(forecast):
                 return False
         else:
-            self._admit(forecast)
+            self._index_of_form(forecast)
         forecasters.append(forecast.forecaster)
         rows += _pack(forecast.time, forecast.stamp, nan if crowd is None else crowd, 0)
         self.values += forecast.values
         return True
 
     def insert(self, place: int, forecast: Forecast) -> None:
-        index, crowd = self._admit(forecast), forecast.crowd_probability
+        """Add a forecast of any form, at the place that `find` gave."""
+        index, crowd = self._index_of_form(forecast), forecast.crowd_probability
         row = _pack(forecast.time, forecast.stamp, nan if crowd is None else crowd, index)
         self._splice(place, [forecast.forecaster], row, forecast.values)
 
     def merge(self, run: "Forecasts") -> int:
-        """Add a run that has the first form here, and say how many of it were added.
+        """Add the forecasts of a run, from its start, and return how many were added.
 
-        It stops at a forecast whose time and forecaster are taken.
+        None are added unless the run's form is the first of `forms`. Merging stops at a forecast
+        whose time and forecaster are here already, since the caller must decide which of the two
+        stands.
         """
         ours, [form] = self.forms[0], run.forms
         if ours.kind != form.kind or ours.labels != form.labels:
@@ -127,7 +146,7 @@ class Forecasts(Struct, array_like=True, gc=False):
             place, is_taken = self.find(time, forecaster)
             if is_taken:
                 return at
-            is_last = place == len(self.forecasters)  # Then so are all the rest.
+            is_last = place == len(self.forecasters)  # Then the rest go at the end too.
             end = len(run.forecasters) if is_last else at + 1
             rows = run.rows[at * _ROW_BYTES : end * _ROW_BYTES]
             values = run.values[at * form.size : end * form.size]
@@ -153,17 +172,17 @@ class Forecasts(Struct, array_like=True, gc=False):
         )
 
     def only(self, places: Sequence[int]) -> "Forecasts":
-        """Like `take`, for reading: if nothing is left out, nothing is copied."""
+        """Like `take`, but returns this very object if nothing is left out. Do not change it."""
         return self if len(places) == len(self) else self.take(places)
 
     def _splice(self, place: int, forecasters: list[str], rows: _Bytes, values: _Bytes) -> None:
         start = self._start(place)
-        # One string per forecaster stays in the processor's cache; one per event does not.
+        # Interned, each forecaster's name is one string, which stays in the processor's cache.
         self.forecasters[place:place] = map(intern, forecasters)
         self.rows[place * _ROW_BYTES : place * _ROW_BYTES] = rows
         self.values[start:start] = values
 
-    def _admit(self, forecast: Forecast) -> int:
+    def _index_of_form(self, forecast: Forecast) -> int:
         """The index of the forecast's form, which is added if it is new."""
         for index, form in enumerate(self.forms):
             if form.kind == forecast.kind and form.labels == forecast.labels:
@@ -175,7 +194,7 @@ class Forecasts(Struct, array_like=True, gc=False):
         return memoryview(self.rows).cast("q")[_FORM::_FIELDS]
 
     def _start(self, place: int) -> int:
-        """Where a forecast's values begin. It counts back, since most changes are near the end."""
+        """The offset of a forecast in `values`, counted from the end, where most changes are."""
         if len(self.forms) == 1:
             return place * self.forms[0].size
         later = (self.forms[index].size for index in self._form_indices()[place:])

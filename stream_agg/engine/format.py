@@ -1,4 +1,4 @@
-"""The version of everything stored: Redis state, the shard topic and backups."""
+"""The format version of everything stored: the state in Redis, the shard topic and backups."""
 
 from stream_agg.errors import StreamAggError
 
@@ -6,6 +6,7 @@ FORMAT = 1
 
 
 def require_known(version: int, what: str) -> None:
+    """Refuse what a newer release has written. `what` names it in the error."""
     if version > FORMAT:
         raise StreamAggError(
             f"{what} has format version {version}, and this stream-agg reads up to {FORMAT}; "

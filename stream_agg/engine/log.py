@@ -1,4 +1,8 @@
-"""The entries of a shard's log. Everything that can change a consensus is one of these."""
+"""The entries of a shard's log: packets of input events, and fitted models.
+
+Everything that can change a consensus is one of these, so reading a log again gives the same
+results.
+"""
 
 from collections.abc import Iterable, Iterator
 from hashlib import blake2b
@@ -13,22 +17,26 @@ from stream_agg.events.rejection import Origin
 from stream_agg.events.valid import INDEX_BITS, Event, Forecast
 
 _MAX_RUN = 32
-"""Books check their limits every few hundred forecasts; a run that spans a check goes in singly."""
+"""The most forecasts in a run. A question checks its limits every few hundred forecasts, and a run
+that would span such a check is applied one forecast at a time, so longer runs would gain less.
+"""
 
 
 class Run(Struct, array_like=True, gc=False):
-    """The next events on a leading event's question: forecasts of one form, in a book's order.
+    """Forecasts that follow one event, the run's *lead*, on the same question.
 
-    Most of a backlog travels like this, and joins its books at a cost per run, not per event.
+    They all have one form, and are sorted and packed just as the question's state holds them. Most
+    of a backlog travels in runs, since a whole run can be added to its question by copying memory,
+    with no work for each event.
     """
 
     forecasts: Forecasts = field(default_factory=Forecasts)
     origins: bytearray = bytearray()
-    """Each one's position, key and bytes, as `items`."""
+    """Each forecast's position, record key and original bytes, encoded by `items.encode_item`."""
     last_position: int = -1
 
     def append(self, event: Event) -> bool:
-        """Add an event, if it can go on the run."""
+        """Add an event if it is a forecast that continues the run. Return whether it was added."""
         body, forecasts = event.body, self.forecasts
         has_room = len(forecasts.forecasters) < _MAX_RUN
         if has_room and type(body) is Forecast and forecasts.append(body):
@@ -38,6 +46,7 @@ class Run(Struct, array_like=True, gc=False):
         return False
 
     def events(self, lead: Event) -> Iterator[Event]:
+        """The forecasts as separate events, with the domain and question of the run's lead."""
         origins = decode_items(self.origins, len(self.forecasts))
         for forecast, origin in zip(self.forecasts, origins, strict=True):
             yield Event(lead.domain, lead.question, forecast, *origin)
@@ -58,22 +67,23 @@ class ModelPart(Struct, array_like=True, gc=False):
 
 
 class Packet(Struct, tag=0, array_like=True, gc=False):
-    """Events of one input partition, in its order, that belong to one shard."""
+    """The events from one input partition that belong to one shard, in the partition's order."""
 
     topic: str
     topic_id: str
     partition: int
     received: float
-    """The wall clock at intake. Retention runs on it, so that replaying a log is deterministic."""
+    """The wall clock at intake. Questions expire by it, so they do so alike at every reading."""
     events: list[Event]
     clocks: dict[str, float]
-    """The newest event time read in each domain, for this shard or any other."""
+    """The newest event time read in each domain, on any shard's questions. It closes questions."""
     runs: dict[int, Run] = {}
-    """More events, by the position of the one in `events` that they follow."""
+    """Further forecasts, keyed by the position of their lead, which is in `events`."""
     model_part: ModelPart | None = None
     """A part travels in an otherwise empty packet, which any reader of the format can decode."""
 
     def count(self) -> int:
+        """The number of events, including those in runs."""
         return len(self.events) + sum([len(run.forecasts) for run in self.runs.values()])
 
     def last_position(self) -> int:
@@ -84,28 +94,32 @@ class Packet(Struct, tag=0, array_like=True, gc=False):
         return max(stamps + [event.body.stamp for event in self.events])
 
     def origin_of(self, event: Event) -> Origin:
+        """Where one of this packet's events came from, as a dead letter reports it."""
         offset = event.position >> INDEX_BITS
         return Origin(self.topic, self.partition, offset, event.key, event.raw, event.body.stamp)
 
     def unfolded(self) -> list[Event]:
-        """All events, those in runs too, in their order."""
+        """All events, including those in runs, in the order of the input partition."""
         leads = (event for event in self.events if event.position in self.runs)
         led = [event for lead in leads for event in self.runs[lead.position].events(lead)]
         return sorted(self.events + led, key=attrgetter("position"))
 
 
 class FittedModel(Struct, tag=1, array_like=True, frozen=True, gc=False):
-    """A new model for one kind of question in one domain."""
+    """A model for one kind of question in one domain, packed for the log. A *fit*, for short."""
 
     domain: str
     kind: Kind
     method: str
     version: int
     time: float
-    """The newest event time in the evidence."""
+    """The newest event time in the evidence that it was fitted on."""
     questions: int
+    """How many questions that evidence had."""
     series: bytes
+    """The `SeriesTable`, as MessagePack."""
     model: bytes
+    """The part of the model that predictions need, from `dump_model`."""
 
 
 Entry = Packet | FittedModel
@@ -118,7 +132,10 @@ def shard_of(domain: str, question: str, shards: int) -> int:
 
 
 def clocks_of(events: Iterable[Event], now: float) -> dict[str, float]:
-    """The newest time in each domain. One ahead of the wall clock closes nothing early."""
+    """The newest event time in each domain, for `Packet.clocks`.
+
+    It is capped at the wall clock `now`, so that an event dated ahead closes no question early.
+    """
     newest: dict[str, float] = {}
     for event in events:
         time = event.body.time

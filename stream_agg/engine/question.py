@@ -1,4 +1,4 @@
-"""Everything that was said about one question, kept in event-time order."""
+"""The state of one question: all that events have said about it, and what follows from that."""
 
 from bisect import insort
 from collections.abc import Iterator, Sequence
@@ -20,64 +20,90 @@ MAX_REVISED = 1000
 """About this many superseded forecasts are kept for each question, the newest ones."""
 MAX_RESOLUTIONS = 32
 _PRUNE_EVERY = 256
+"""A question's limits are checked at least once in this many forecasts."""
 
 _content = attrgetter("kind", "values", "labels", "crowd_probability")
 
 Misfit = tuple[Forecast | Resolution, RefusedError]
+"""A forecast or resolution that does not fit its question's kind or options, and why not."""
 
 
 class QuestionState(Struct, array_like=True, gc=False):
-    """One question. What counts in it depends on which events came, never on their order."""
+    """One question's definition, forecasts, resolutions and latest consensus.
+
+    A forecast *counts* if it fits the question's kind and options and is dated no later than the
+    cutoff. It *stands* if it counts and its forecaster has not revised or withdrawn it by then.
+    Both depend only on which events have come, never on their order, so forecasts that do not count
+    are kept too: a late declaration or resolution may admit them.
+    """
 
     domain: str
     question: str
     definition: QuestionDefinition = field(default_factory=QuestionDefinition)
     forecasts: Forecasts = field(default_factory=Forecasts)
     resolutions: list[Resolution] = []
+    """Sorted by event time, and then by record timestamp."""
 
     # Derived by `review`.
     kind: Kind | None = None
     resolution: Resolution | None = None
-    """The one that stands, which may be a reopening."""
+    """The newest resolution that fits the question. It may be a reopening."""
     cutoff: float = inf
-    """Later forecasts do not count: the close, or when the question was first resolved."""
+    """The close or, if earlier, the first resolution since the question was last reopened."""
     status: Status = "open"
 
     version: int = 0
+    """The version of the last log entry that changed its consensus event."""
     expires: float = inf
+    """The wall-clock time at which it is forgotten, unless another event comes for it."""
     prune_at: int = 0
+    """The number of forecasts at which its limits are next checked."""
     is_shown: bool = False
-    """It has had a forecast or an outcome, so it has a consensus event."""
+    """Whether it has a consensus event, which it does from its first forecast or outcome on."""
     stale: tuple[float, float] | None = None
-    """Set by `outdate`. Nothing else may change a closed question's estimate."""
+    """None while the estimate is up to date. Otherwise, as set by `outdate`: the newest event time
+    that the next estimate's model may know of, and the time of the question's first outcome.
+    """
     estimate: Estimate | None = None
+    """The latest consensus. It is computed again only after `outdate`."""
     scored: Sample | None = None
-    """What the track records hold of this question, so that it can be taken back exactly."""
+    """The sample that was added to the track records, kept so that it can be subtracted exactly."""
     history: ConsensusHistory = field(default_factory=ConsensusHistory)
     replaced_at: float = -inf
-    """The time of the last forecast that gave way to another with the same time."""
+    """The time of the last forecast that was replaced by one of the same time and forecaster."""
 
     @property
     def is_unresolved(self) -> bool:
         return self.status in ("open", "closed")
 
     def merge(self, run: Forecasts) -> int:
-        """Add the first so many of a run: those that change nothing but an outdated estimate."""
-        is_plain = (
+        """Add forecasts from the start of a run without checking each, and return how many.
+
+        That is safe only if they can affect nothing but the estimate, and that is already due to be
+        computed again. So the question must have no resolution and no check of its limits coming,
+        and the forecasts must be in time, of its kind, and name no options. The caller passes the
+        rest of the run to `insert`.
+        """
+        needs_no_checks = (
             self.stale
             and not self.resolutions
             and 0 < len(self.forecasts) <= self.prune_at - len(run)
             and run.times()[-1] <= self.cutoff
             and run.forms[0].kind == self.kind != "choice"
         )
-        return self.forecasts.merge(run) if is_plain else 0
+        return self.forecasts.merge(run) if needs_no_checks else 0
 
     def insert(
         self, forecast: Forecast, max_forecasters: int
     ) -> tuple[int, ForecastForm | None] | None:
-        """Add a forecast. Return its place and the form of one it replaces, or None if no news."""
+        """Add a forecast. Return its place, and the form of the forecast that it replaced, if any.
+
+        Of two forecasts with the same time and forecaster, the later record stands. Returns None if
+        the new one is the earlier record or a mere repeat. Raises `RefusedError` if it would pass a
+        limit.
+        """
         if len(self.forecasts) >= self.prune_at:
-            self._make_room(forecast.forecaster, max_forecasters)
+            self._enforce_limits(forecast.forecaster, max_forecasters)
         if forecast.kind == "choice":
             self.definition.note_options(forecast)
         forecasts = self.forecasts
@@ -85,10 +111,10 @@ class QuestionState(Struct, array_like=True, gc=False):
         if not is_taken:
             forecasts.insert(place, forecast)
             return place, None
-        rival, replaced = forecasts[place], forecasts.form_at(place)
-        if forecast.stamp < rival.stamp:
+        existing, replaced = forecasts[place], forecasts.form_at(place)
+        if forecast.stamp < existing.stamp:
             return None
-        if _content(forecast) == _content(rival):
+        if _content(forecast) == _content(existing):
             forecasts.stamps()[place] = forecast.stamp
             return None
         self.forecasts = forecasts.take([*range(place), *range(place + 1, len(forecasts))])
@@ -96,27 +122,36 @@ class QuestionState(Struct, array_like=True, gc=False):
         return place, replaced
 
     def resolve(self, resolution: Resolution) -> bool:
-        """Add a resolution, and say whether it is news."""
-        for rival in self.resolutions:
-            if rival.time == resolution.time and _verdict(rival) == _verdict(resolution):
+        """Add a resolution. Return False if it is a repeat that changes nothing.
+
+        A repeat does matter if another resolution has the same time, since the later record stands.
+        After True, call `review`.
+        """
+        for existing in self.resolutions:
+            if existing.time == resolution.time and _verdict(existing) == _verdict(resolution):
                 is_news = any(
-                    other.time == rival.time and other is not rival for other in self.resolutions
+                    other.time == existing.time and other is not existing
+                    for other in self.resolutions
                 )
-                if not is_news or resolution.stamp < rival.stamp:
-                    rival.stamp = max(rival.stamp, resolution.stamp)
+                if not is_news or resolution.stamp < existing.stamp:
+                    existing.stamp = max(existing.stamp, resolution.stamp)
                     return False
-                self.resolutions.remove(rival)
+                self.resolutions.remove(existing)
                 break
         insort(self.resolutions, resolution, key=attrgetter("time", "stamp"))
         if len(self.resolutions) > MAX_RESOLUTIONS:
-            del self.resolutions[1]  # The first may fix the cutoff; the rest are corrections.
+            del self.resolutions[1]  # The first is kept, since it may fix the cutoff.
         return True
 
     def review(self, clock: float) -> list[Misfit]:
-        """Derive the kind, the cutoff and the status anew; return what has ceased to fit."""
+        """Work out the kind, the standing resolution, the cutoff and the status from scratch.
+
+        `clock` is the domain's newest event time. Returns the forecasts and resolutions that do not
+        fit the question and were not marked as refused before.
+        """
         earliest = (form.kind for form in self.forecasts.each_form() if form.kind)
         self.kind = self.definition.kind or next(earliest, self.kind)
-        misfits = self._judge_forecasts()
+        misfits = self._check_forms()
         closes = inf if self.definition.closes is None else self.definition.closes
         ended, self.resolution = inf, None
         for resolution in self.resolutions:
@@ -135,7 +170,7 @@ class QuestionState(Struct, array_like=True, gc=False):
         return misfits
 
     def misfit(self, form: ForecastForm) -> RefusedError | None:
-        """Why forecasts of that form do not fit this question, if they do not."""
+        """Why forecasts of this form do not fit the question, or None if they do."""
         if form.kind not in (self.kind, None):
             detail = f"a {form.kind} forecast does not fit a {self.kind} question"
             return RefusedError("wrong_kind", detail)
@@ -146,55 +181,57 @@ class QuestionState(Struct, array_like=True, gc=False):
         return None
 
     def counted(self) -> Forecasts:
-        """The forecasts and withdrawals that fit and came in time, superseded ones included."""
+        """The forecasts and withdrawals that count, including those that were later revised."""
         return self.forecasts.only(self.counted_places())
 
     def counted_places(self) -> Sequence[int]:
-        in_time = range(self.in_time())
+        """The places in `forecasts` of those that count."""
+        in_time = range(self.count_in_time())
         for form in self.forecasts.forms:
             if form.refused:
                 forms = zip(in_time, self.forecasts.each_form(), strict=False)
                 return [place for place, each in forms if not each.refused]
         return in_time
 
-    def in_time(self) -> int:
+    def count_in_time(self) -> int:
         """How many of the forecasts are dated no later than the cutoff."""
         forecasts = self.forecasts
         return len(forecasts) if self.cutoff == inf else forecasts.count_until(self.cutoff)
 
     def withdraws_something(self, place: int) -> bool:
-        """Whether a forecast stood until the withdrawal at that place."""
-        earlier = self._by_same_author(place, range(place - 1, -1, -1))
+        """Whether the withdrawal at this place ended a forecast that stood until then."""
+        earlier = self._by_same_forecaster(place, range(place - 1, -1, -1))
         return next((form.kind is not None for form in earlier), False)
 
-    def decides(self, place: int) -> bool:
-        """Whether the forecast at that place shapes the consensus, or is just history."""
+    def affects_consensus(self, place: int) -> bool:
+        """Whether the forecast at this place can affect the consensus, and is not only history."""
         if self.forecasts.form_at(place).kind == "choice":
             return True  # Even a superseded one may name a new option.
-        later = self._by_same_author(place, range(place + 1, self.in_time()))
+        later = self._by_same_forecaster(place, range(place + 1, self.count_in_time()))
         return not any(form.kind for form in later)
 
     def first_outcome_time(self) -> float:
+        """When an outcome was first known, even one corrected since. Infinite if none is."""
         outcomes = (each for each in self.resolutions if each.outcome is not None)
         return next((each.time for each in outcomes if not each.refused), inf)
 
     def outdate(self) -> None:
-        """Ask for a new estimate; note the latest time its model may have, and the outcome's.
+        """Mark the estimate as needing to be computed again, and fix which models it may use.
 
-        Its model may know nothing dated after the cutoff, nor this question's outcome, unless the
-        question has been reopened. This is fixed now, not when the estimate is computed, because
-        later events of the same batch must not make a difference.
+        The model may know nothing dated after the cutoff. Nor may it know this question's outcome,
+        unless the question has been reopened. The limit is fixed now and not when the estimate is
+        computed, so that later events of the same batch make no difference.
         """
-        decided = self.first_outcome_time() if self.resolutions else inf
-        if decided == inf or self.status == "open":
-            self.stale = (self.cutoff, decided)
+        outcome_time = self.first_outcome_time() if self.resolutions else inf
+        if outcome_time == inf or self.status == "open":
+            self.stale = (self.cutoff, outcome_time)
         else:
-            self.stale = (min(self.cutoff, nextafter(decided, -inf)), decided)
+            self.stale = (min(self.cutoff, nextafter(outcome_time, -inf)), outcome_time)
 
-    def _by_same_author(self, place: int, others: range) -> Iterator[ForecastForm]:
-        """The forms of those at the other places that fit."""
-        authors = self.forecasts.forecasters
-        forms = (self.forecasts.form_at(at) for at in others if authors[at] == authors[place])
+    def _by_same_forecaster(self, place: int, others: range) -> Iterator[ForecastForm]:
+        """The forms of this forecaster's forecasts among the other places, unless refused."""
+        names = self.forecasts.forecasters
+        forms = (self.forecasts.form_at(at) for at in others if names[at] == names[place])
         return (form for form in forms if not form.refused)
 
     def _misfit_outcome(self, resolution: Resolution, closes: float) -> RefusedError | None:
@@ -214,33 +251,43 @@ class QuestionState(Struct, array_like=True, gc=False):
             return RefusedError("wrong_kind", detail)
         return None
 
-    def _judge_forecasts(self) -> list[Misfit]:
-        forecasts, fresh = self.forecasts, {}
+    def _check_forms(self) -> list[Misfit]:
+        """Mark each form as refused or not, and return the forecasts that are newly refused."""
+        forecasts, newly_refused = self.forecasts, {}
         for form in forecasts.forms:
             refusal = self.misfit(form)
             if refusal and not form.refused:
-                fresh[form.kind, form.labels] = refusal
+                newly_refused[form.kind, form.labels] = refusal
             form.refused = refusal is not None
-        if not fresh:
+        if not newly_refused:
             return []
-        return [(each, why) for each in forecasts if (why := fresh.get((each.kind, each.labels)))]
+        return [
+            (each, why)
+            for each in forecasts
+            if (why := newly_refused.get((each.kind, each.labels)))
+        ]
 
-    def _make_room(self, forecaster: str, max_forecasters: int) -> None:
-        """Enforce the limits. This costs a pass over the book, so it runs only now and then."""
-        authors = self.forecasts.forecasters
-        newest = {author: place for place, author in enumerate(authors)}
+    def _enforce_limits(self, forecaster: str, max_forecasters: int) -> None:
+        """Refuse a forecaster beyond `max_forecasters`, and drop the oldest revised forecasts.
+
+        This goes over all the forecasts, so it sets `prune_at` to run again only when it may have
+        to.
+        """
+        forecasters = self.forecasts.forecasters
+        newest = {name: place for place, name in enumerate(forecasters)}
         if len(newest) >= max_forecasters and forecaster not in newest:
             detail = f"the question already has {max_forecasters} forecasters (max_forecasters)"
             raise RefusedError("limit", detail)
-        if len(authors) - len(newest) > MAX_REVISED:
-            standing = {authors[place]: place for place in self.counted_places()}
+        if len(forecasters) - len(newest) > MAX_REVISED:
+            standing = {forecasters[place]: place for place in self.counted_places()}
             needed = {*newest.values(), *standing.values()}
-            spare = [place for place in range(len(authors)) if place not in needed]
+            spare = [place for place in range(len(forecasters)) if place not in needed]
             self.forecasts = self.forecasts.take([*needed, *spare[-MAX_REVISED:]])
         self.prune_at = len(self.forecasts) + min(_PRUNE_EVERY, max_forecasters - len(newest))
 
 
 def _verdict(resolution: Resolution) -> tuple[object, ...]:
+    """What a resolution says, in a form that compares `true` and `1` as different."""
     return resolution.void, resolution.outcome, isinstance(resolution.outcome, bool)
 
 

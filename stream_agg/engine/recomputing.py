@@ -1,4 +1,8 @@
-"""Bringing touched questions up to date: each is computed once, and many in one pass."""
+"""Bringing the consensus and the track records up to date after a batch of log entries.
+
+However many events a question had in the batch, it is computed once. Questions of the same domain
+and shape are computed together, across shards, in one pass of numpy.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -12,19 +16,21 @@ from stream_agg.engine.question import QuestionState
 from stream_agg.engine.sample import Estimate, Sample
 from stream_agg.engine.sampling import scored_sample, standing_sample
 from stream_agg.engine.shard import Shard
-from stream_agg.engine.track_records import entries, layout
+from stream_agg.engine.track_records import columns_of, contributions
 from stream_agg.methods.aggregator import fallback
 
 _ROWS_AT_ONCE = 4000
 _BYTES_AT_ONCE = 250_000
-"""Panels are cut at about so many forecasts or bytes of them, to stay in the processor's cache."""
+"""A panel ends at about this many forecasts or bytes of values, to fit the processor's cache."""
 
 
 def advance(logs: Mapping[Shard, Iterable[tuple[int, Entry]]]) -> None:
-    """Apply each shard's new entries, given with their versions, and settle.
+    """Apply each shard's new log entries, given with their versions, and recompute.
 
-    A shard is settled before each new model, and otherwise once. A question's consensus at a
-    version therefore depends on the log alone, not on how the log was cut into batches.
+    The results are left in each shard's `changes`. A shard is recomputed at the end, and also
+    before each new model, so that the events ahead of a model in the log are computed without it. A
+    question's consensus at a version therefore depends on the log alone, not on how the log was cut
+    into batches.
     """
     queues = {shard: deque(entries) for shard, entries in logs.items()}
     while queues:
@@ -38,7 +44,7 @@ def advance(logs: Mapping[Shard, Iterable[tuple[int, Entry]]]) -> None:
 
 
 def recompute(shards: Sequence[Shard]) -> None:
-    """Compute, score and queue for publishing every question that the shards have touched."""
+    """Compute and score every touched question, and put its event in its shard's `changes`."""
     touched = [(shard, state) for shard in shards for state in shard.touched.values()]
     for shard in shards:
         shard.touched.clear()
@@ -51,6 +57,7 @@ def recompute(shards: Sequence[Shard]) -> None:
 
 
 def _fit_for(shard: Shard, state: QuestionState) -> FittedModel | None:
+    """The newest model of the domain's method that knows nothing the question must not use."""
     assert state.kind
     assert state.stale
     method = shard.settings.method_for(state.domain).name
@@ -61,6 +68,7 @@ def _fit_for(shard: Shard, state: QuestionState) -> FittedModel | None:
 
 
 def _estimate(stale: list[tuple[Shard, QuestionState]]) -> None:
+    """Give each of these questions a new estimate."""
     groups: dict[
         tuple[str, FittedModel | None, Hashable], list[tuple[QuestionState, Sample, float]]
     ]
@@ -83,7 +91,7 @@ def _estimate(stale: list[tuple[Shard, QuestionState]]) -> None:
 
 
 def _score(states: list[tuple[Shard, QuestionState]]) -> None:
-    """Take back what each question had added to the track records, and add what it does now."""
+    """Subtract what each question had added to the track records, and add what it does now."""
     groups: dict[tuple[str, Hashable], list[tuple[Shard, Sample, int]]] = defaultdict(list)
     for shard, state in states:
         old, new = state.scored, scored_sample(state)
@@ -99,28 +107,30 @@ def _score(states: list[tuple[Shard, QuestionState]]) -> None:
             shard.changes.domains.add(state.domain)
     for (domain, _), group in groups.items():
         for part in _parts([sample for _, sample, _ in group]):
-            _post(domain, group[part])
+            _update_track_records(domain, group[part])
 
 
-def _post(domain: str, group: list[tuple[Shard, Sample, int]]) -> None:
+def _update_track_records(domain: str, group: list[tuple[Shard, Sample, int]]) -> None:
+    """Add each sample (sign 1) to its shard's track records, or subtract it (sign -1)."""
     shards, samples, signs = zip(*group, strict=True)
     kind = samples[0].kind
     numbers = {shard: at for at, shard in enumerate(dict.fromkeys(shards))}
     owner, sign = np.array([numbers[shard] for shard in shards]), np.array(signs)
-    for batch in entries(samples):
-        digits = layout(batch.table, kind).encode(batch.terms, len(batch.codes))
+    for added in contributions(samples):
+        digits = columns_of(added.table, kind).encode(added.values, len(added.codes))
         if -1 in signs:
-            digits *= sign[batch.sample, None]
-        row_owner = owner[batch.sample]
+            digits *= sign[added.sample, None]
+        row_owner = owner[added.sample]
         for shard, number in numbers.items():
             rows = np.flatnonzero(row_owner == number)
-            shard.track_records(domain, kind, batch.table).add(
-                batch.names, batch.codes[rows], digits[rows]
+            shard.track_records(domain, kind, added.table).add(
+                added.names, added.codes[rows], digits[rows]
             )
-            shard.changes.track_record_tables.add((domain, kind, batch.table))
+            shard.changes.track_record_tables.add((domain, kind, added.table))
 
 
 def _parts(samples: list[Sample]) -> list[slice]:
+    """Cut a list of samples into slices that each make a panel of moderate size."""
     parts, start, rows, size = [], 0, 0, 0
     for end, sample in enumerate(samples, 1):
         rows, size = rows + len(sample.forecasters), size + len(sample.values)

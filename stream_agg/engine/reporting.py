@@ -1,4 +1,4 @@
-"""Score and metrics events, from track records merged across shards."""
+"""Making score and metrics events from a domain's track records and models."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -34,13 +34,19 @@ _LOSS_NAMES: dict[Kind, str] = {
     "quantile": "wis",
 }
 _DESCRIBED = ("weight", "group", "information", "peer_score")
+"""The fields of a score event that come from a model, and not from the track record."""
 
 Sums = dict[str, float]
+"""One row of a track record table, by column."""
 
 
 @dataclass(frozen=True)
 class DomainReport:
-    """All that is known about how one domain is doing."""
+    """A domain's track records and newest models, and the events that publish them.
+
+    `summaries` has one entry for each shard that knows the domain. The tables are already summed
+    over those shards.
+    """
 
     domain: str
     method: Method
@@ -57,7 +63,11 @@ class DomainReport:
         return format_time(max(summary.clock for summary in self.summaries))
 
     def score_events(self) -> list[ScoreEvent]:
-        """An event for each forecaster who has been scored or whom a model describes."""
+        """An event for each forecaster who has been scored or whom a model describes, by name.
+
+        Where the models of several kinds give the same field, the one fitted on most questions
+        wins.
+        """
         described: defaultdict[str, dict[str, Any]] = defaultdict(dict)
         for kind in sorted(self.fits, key=lambda kind: (self.fits[kind].questions, kind)):
             for name, fields in self._model(kind).describe_forecasters().items():
@@ -74,6 +84,7 @@ class DomainReport:
         ]
 
     def metrics_event(self) -> MetricsEvent:
+        """How the consensus has scored, for each kind of question that has had a forecast."""
         seen = {kind for summary in self.summaries for kind in summary.forecasts}
         kinds = {kind: self._kind_metrics(kind) for kind in KINDS if kind in seen}
         means = (metrics.methods.get(Mean.name) for metrics in kinds.values())
@@ -114,11 +125,12 @@ class DomainReport:
         return aggregator_of(self.method, self.fits[kind]).model or Model()
 
     def _rows(self, kind: Kind, table: Table) -> Iterator[tuple[str, Sums]]:
-        if track_records := self.track_record_tables.get((kind, table)):
+        """Each name in a table with its sums, leaving out the moments, which only refits use."""
+        if records := self.track_record_tables.get((kind, table)):
             columns = {
-                name: x.tolist() for name, x in track_records.sums().items() if "moment" not in name
+                name: x.tolist() for name, x in records.sums().items() if "moment" not in name
             }
-            for name, *row in zip(track_records.names, *columns.values(), strict=True):
+            for name, *row in zip(records.names, *columns.values(), strict=True):
                 yield name, dict(zip(columns, row, strict=True))
 
 
@@ -128,11 +140,11 @@ def report_version(summaries: Sequence[DomainSummary], model_versions: Sequence[
 
 
 def _means(by_kind: Mapping[Kind, Sums]) -> dict[str, Any]:
-    """The fields of `Scores`, each over the questions of the kinds that have it."""
+    """Turn sums into the fields of `Scores`. Each is a mean over the kinds that have that score."""
     totals: defaultdict[str, float] = defaultdict(float)
     counts: defaultdict[str, float] = defaultdict(float)
     # Errors in probability and in a quantity's own unit cannot be averaged together.
-    biased = [kind for kind in by_kind if kind not in PROBABILITY_KINDS] or ["binary"]
+    bias_kinds = [kind for kind in by_kind if kind not in PROBABILITY_KINDS] or ["binary"]
     for kind, sums in by_kind.items():
         loss = _LOSS_NAMES[kind]
         for field, column, count in (
@@ -140,7 +152,7 @@ def _means(by_kind: Mapping[Kind, Sums]) -> dict[str, Any]:
             ("log_score" if kind in PROBABILITY_KINDS else "rmse", "other_loss", "count"),
             (f"time_averaged_{loss}", "averaged_loss", "count"),
             ("skill", "skill", "count"),
-            ("bias", "error" if kind in biased else "", "count"),
+            ("bias", "error" if kind in bias_kinds else "", "count"),
             ("coverage_50", "covered_50", "intervals"),
             ("coverage_90", "covered_90", "intervals"),
         ):
@@ -158,4 +170,5 @@ def _is_number(value: Any) -> bool:
 
 
 def _plain(value: Any) -> Any:
+    """A numpy number or array as plain Python, which can be encoded as JSON."""
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value

@@ -1,4 +1,7 @@
-"""One question's forecasts as packed columns, and many of those as a panel."""
+"""Samples: single questions in a compact, storable form, which join into a `Panel` for methods.
+
+`sampling` makes a sample from a question's state.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -18,24 +21,34 @@ from stream_agg.methods.segments import Segments
 
 
 class Estimate(Struct, array_like=True, gc=False):
-    """A computed consensus. `values` is empty if no forecast stands."""
+    """The consensus on one question, as computed and stored. A `ConsensusEvent` publishes it."""
 
     method: str
+    """The method that was really used, which may be the fallback."""
     model_version: int
+    """0 if no model was used."""
     time: float
+    """The newest event time among the forecasts and the model's evidence."""
     forecasters: int = 0
     labels: Labels = b""
     values: list[float] = []
+    """One number, or one for each label. Empty if no forecast stands."""
     band: list[float] = []
+    """The quantiles at `BAND_LEVELS` around a numeric consensus, if the method gave any."""
     quartiles: list[list[float]] = []
+    """The three quartiles of the forecasts: one such list, or one for each option."""
     baseline: float = nan
     scale: float = nan
     in_sample: bool = False
-    """Its model may have been trained on an earlier outcome of this very question."""
+    """Whether its model may know an earlier outcome of this question. If so, it is not scored."""
 
 
 class Sample(Struct, array_like=True, gc=False):
-    """The fields are those of `Panel`; each of the `bytes` holds little-endian doubles."""
+    """One question's forecasts, aligned to the same options or levels, with facts about it.
+
+    The fields mean what those of `Panel` do. `values`, `time`, `until` and `crowd_probability` hold
+    little-endian doubles, with an entry or a row for each item of `forecasters`.
+    """
 
     question: str
     kind: Kind
@@ -59,11 +72,16 @@ class Sample(Struct, array_like=True, gc=False):
 
     @property
     def width(self) -> int:
+        """The number of values in each forecast."""
         return len(self.values) // 8 // len(self.forecasters)
 
     @property
     def shape(self) -> tuple[Kind, bytes | int]:
-        """Samples of one shape make a panel in which no column is unused or interpolated."""
+        """The kind, with the quantile levels or the number of options.
+
+        Samples of equal shape join into a panel with no padding and no interpolation, so joining
+        them changes nothing about any of them.
+        """
         return self.kind, self.labels if isinstance(self.labels, bytes) else len(self.labels)
 
 
@@ -74,10 +92,14 @@ _scalars_of = attrgetter(*_SCALARS)
 
 
 def panel_of(samples: Sequence[Sample]) -> Panel:
-    """Join samples of one kind. Quantiles are read at the most common set of levels."""
+    """Join samples of one kind into a panel.
+
+    If their shapes differ, quantiles are interpolated to the most common set of levels, and choices
+    with fewer options are padded with zeros.
+    """
     kind = samples[0].kind
-    authors = list(chain.from_iterable([sample.forecasters for sample in samples]))
-    codes = {name: code for code, name in enumerate(dict.fromkeys(authors))}
+    forecasters = list(chain.from_iterable([sample.forecasters for sample in samples]))
+    codes = {name: code for code, name in enumerate(dict.fromkeys(forecasters))}
     width = np.array([sample.width for sample in samples], np.int64)
     levels = b""
     if kind == "quantile":
@@ -96,8 +118,8 @@ def panel_of(samples: Sequence[Sample]) -> Panel:
         segments=Segments.of_counts([len(sample.forecasters) for sample in samples]),
         names=list(codes),
         levels=np.array(unpack_levels(levels)),
-        values=_joined(values).reshape(len(authors), -1),
-        forecaster=np.fromiter(map(codes.__getitem__, authors), np.int64, len(authors)),
+        values=_joined(values).reshape(len(forecasters), -1),
+        forecaster=np.fromiter(map(codes.__getitem__, forecasters), np.int64, len(forecasters)),
         time=_joined([sample.time for sample in samples]),
         until=_joined([sample.until for sample in samples]),
         crowd_probability=_joined([sample.crowd_probability for sample in samples]),

@@ -1,4 +1,4 @@
-"""Reading a book as a sample: the standing forecasts for a consensus, or all for scoring."""
+"""Making a `Sample` from a question's state, either to compute its consensus or to score it."""
 
 from collections.abc import Sequence
 from math import inf, nan
@@ -13,20 +13,27 @@ _FOREVER = pack_values([inf])
 
 
 def standing_sample(state: QuestionState) -> tuple[Sample | None, float]:
-    """The forecasts that stand, if any, and the time of the newest event that shaped them."""
+    """The forecasts that stand, or None if none does, and when they last changed.
+
+    That time is the one of the newest forecast, or of a later withdrawal that ended one.
+    """
     counted = state.counted()
-    _, standing, _, newest = _lives(counted)
+    _, standing, _, newest = _lifetimes(counted)
     rows = counted.only(standing)
     return (_sample(state, rows, rows, None) if standing else None), newest
 
 
 def scored_sample(state: QuestionState) -> Sample | None:
-    """The whole life of a resolved question, or None if there is nothing to score."""
+    """A resolved question with its outcome, its consensus and every forecast that counted.
+
+    Revised and withdrawn forecasts are included, with the times at which they ended. Returns None
+    if the question is not resolved, no forecast stands, or the outcome is not among its options.
+    """
     resolution, estimate = state.resolution, state.estimate
     if state.status != "resolved" or not (resolution and estimate and estimate.values):
         return None
     counted = state.counted()
-    places, standing, until, _ = _lives(counted)
+    places, standing, until, _ = _lifetimes(counted)
     sample = _sample(state, counted.only(places), counted.only(standing), until)
     if isinstance(sample.labels, tuple):
         if str(resolution.outcome) not in sample.labels:
@@ -40,29 +47,36 @@ def scored_sample(state: QuestionState) -> Sample | None:
     return sample
 
 
-def _lives(counted: Forecasts) -> tuple[Sequence[int], Sequence[int], list[float] | None, float]:
-    """The places of all forecasts, and of those that stand; when each forecast ended (None if
-    none did); and the time of the newest change.
+def _lifetimes(
+    counted: Forecasts,
+) -> tuple[Sequence[int], Sequence[int], list[float] | None, float]:
+    """Work out how long each forecast stood. Returns, in this order:
+
+    - the places of all forecasts, without the withdrawals;
+    - the places of those that still stand;
+    - when each of the former ended (infinite if it stands), or None as a shortcut if all stand;
+    - the time of the newest change to what stands.
     """
-    authors, forms, times = counted.forecasters, counted.forms, counted.times()
-    if len(forms) == 1 and forms[0].kind and len(set(authors)) == len(authors):
-        return range(len(authors)), range(len(authors)), None, times[-1]
+    forecasters, forms, times = counted.forecasters, counted.forms, counted.times()
+    if len(forms) == 1 and forms[0].kind and len(set(forecasters)) == len(forecasters):
+        return range(len(forecasters)), range(len(forecasters)), None, times[-1]
     until: dict[int, float] = {}
     current: dict[str, int] = {}
     newest = -inf
-    for place, (author, time, form) in enumerate(
-        zip(authors, times, counted.each_form(), strict=True)
+    for place, (forecaster, time, form) in enumerate(
+        zip(forecasters, times, counted.each_form(), strict=True)
     ):
-        if (previous := current.pop(author, None)) is not None:
+        if (previous := current.pop(forecaster, None)) is not None:
             until[previous] = newest = time
         if form.kind:
-            current[author], until[place], newest = place, inf, time
+            current[forecaster], until[place], newest = place, inf, time
     return list(until), list(current.values()), list(until.values()), newest
 
 
 def _sample(
     state: QuestionState, rows: Forecasts, standing: Forecasts, until: list[float] | None
 ) -> Sample:
+    """A sample of the forecasts in `rows`, in the columns that the `standing` ones decide."""
     definition = state.definition
     assert state.kind
     labels: Labels = b""

@@ -1,4 +1,4 @@
-"""The state that one log leads to: books, clocks, models and track records."""
+"""One shard's state in memory, and how each entry of the shard's log changes it."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from stream_agg.engine.log import FittedModel, Packet, Run
 from stream_agg.engine.question import Misfit, QuestionState
 from stream_agg.engine.sample import Sample
 from stream_agg.engine.sums import ExactSums
-from stream_agg.engine.track_records import Table, layout
+from stream_agg.engine.track_records import Table, columns_of
 from stream_agg.events.kinds import Kind
 from stream_agg.events.output import ConsensusEvent
 from stream_agg.events.rejection import Origin, RefusedError, Rejection
@@ -24,7 +24,9 @@ Key = tuple[str, str]
 """A domain and a question."""
 
 KEPT_FITS = 4
-"""Older models serve late events on questions that closed before the newest was fitted."""
+"""How many models a shard keeps for each domain and kind. A late event on a closed question needs
+one that knows nothing dated after the close.
+"""
 _DAY = 86_400
 
 
@@ -32,35 +34,47 @@ class DomainSummary(Struct, array_like=True, gc=False):
     """One shard's running counts for one domain. They tell when a refit or a report is due."""
 
     clock: float = -inf
+    """The newest event time in the domain. A question closes once this passes its close."""
     revision: int = 0
     """The version at which a track record or the count of late forecasts last changed."""
     late: int = 0
+    """How many forecasts are dated after their question's cutoff."""
     forecasts: dict[Kind, int] = {}
+    """How many forecasts have ever come in."""
     outcomes: dict[Kind, int] = {}
+    """How many times a question has been scored, scored again or taken out of the scores."""
     models: dict[Kind, int] = {}
     """The version of the newest model announced."""
 
 
 @dataclass
 class Changes:
-    """What a driver has to store and publish."""
+    """What has changed since the last `Shard.take_changes`, for the caller to store and publish."""
 
     states: dict[Key, QuestionState] = field(default_factory=dict)
     domains: set[str] = field(default_factory=set)
+    """With the next two fields, keys into the shard's `summaries`, `fits` and track records."""
     fits: set[tuple[str, Kind]] = field(default_factory=set)
     track_record_tables: set[tuple[str, Kind, Table]] = field(default_factory=set)
     samples: dict[tuple[str, Kind], dict[str, Sample | None]] = field(default_factory=dict)
-    """For the training windows; None takes a question out."""
+    """Updates to the training windows, by question. None removes the question from its window."""
     consensus: dict[Key, ConsensusEvent] = field(default_factory=dict)
     rejections: list[Rejection] = field(default_factory=list)
     events: int = 0
+    """How many events were applied or refused."""
     late: int = 0
+    """How many forecasts turned out to be dated after their cutoff."""
 
 
 class Shard:
-    """Applies log entries in memory. `settling.settle` then computes what they touched.
+    """The questions, domain summaries, models and track records that one log has led to.
 
-    `books` must hold every open book, and any other that exists and that an entry names.
+    `apply` and `announce` take in log entries, and collect in `touched` the questions that need a
+    new consensus event. `recomputing.recompute` then computes those, and `take_changes` hands over
+    the results.
+
+    Not every question has to be in memory. Before applying an entry, the caller must `adopt` every
+    open question, and every other stored question that the entry names.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -68,6 +82,7 @@ class Shard:
         self.version = 0
         """The version of the entry being applied, which the questions it touches take."""
         self.received = 0.0
+        """The newest `Packet.received` so far, which is the clock by which questions expire."""
         self.states: dict[Key, QuestionState] = {}
         self.summaries: dict[str, DomainSummary] = {}
         self.fits: dict[tuple[str, Kind], list[FittedModel]] = {}
@@ -80,35 +95,43 @@ class Shard:
             **dict.fromkeys(("resolved", "void"), settings.resolved_retention_days * _DAY),
         }
         self._ended: set[Key] = set()
+        """Questions that were found not to be open, for `release_ended`."""
         self._closings: defaultdict[str, list[tuple[float, str]]] = defaultdict(list)
+        """For each domain, a heap of closing times and questions. Entries may be out of date."""
 
     def adopt(self, state: QuestionState) -> None:
-        """Take in a stored book."""
+        """Take in a question's state that was loaded from storage."""
         self.states[state.domain, state.question] = state
         self._index(state)
 
     def forget(self, key: Key) -> None:
+        """Drop a question from memory. What it added to the track records stays."""
         self.states.pop(key, None)
         self._open[key[0]].pop(key[1], None)
 
     def release_ended(self) -> None:
-        """Drop the books that are not open from memory, once they are stored."""
+        """Drop from memory the questions that are not open. Call it only once they are stored."""
         for key in self._ended:
             if key[1] not in self._open[key[0]]:
                 self.states.pop(key, None)
         self._ended.clear()
 
     def track_records(self, domain: str, kind: Kind, table: Table) -> ExactSums:
+        """This shard's part of one table of track records, which starts empty."""
         if (domain, kind, table) not in self.track_record_tables:
-            self.track_record_tables[domain, kind, table] = ExactSums(layout(table, kind))
+            self.track_record_tables[domain, kind, table] = ExactSums(columns_of(table, kind))
         return self.track_record_tables[domain, kind, table]
 
     def take_changes(self) -> Changes:
+        """Return the changes so far, and start collecting anew."""
         changes, self.changes = self.changes, Changes()
         return changes
 
     def apply(self, packet: Packet, version: int) -> None:
-        """Apply the events, then close the questions that the clocks have passed."""
+        """Apply a packet's events, then close the questions whose close its clocks have passed.
+
+        An event that cannot be used goes to `changes.rejections`, and stops nothing.
+        """
         self.version, self.received = version, max(self.received, packet.received)
         for domain in packet.clocks:
             if domain not in self.summaries and len(self.summaries) < self.settings.max_domains:
@@ -120,10 +143,14 @@ class Shard:
                 self._apply_run(lead, run, packet)
         for domain, clock in packet.clocks.items():
             if domain in self.summaries:
-                self._advance(domain, clock)
+                self._advance_clock(domain, clock)
 
     def announce(self, fit: FittedModel, version: int) -> None:
-        """Give the open questions a new model. Settle first, so that closed ones keep theirs."""
+        """Take in a new model, and mark the open questions of its domain and kind for recomputing.
+
+        A model no newer than the last is ignored. Recompute before calling this, or a question that
+        has closed with its estimate still pending could be given the new model.
+        """
         self.version = version
         fits = self.fits.setdefault((fit.domain, fit.kind), [])
         if fits and fit.version <= fits[-1].version:
@@ -138,7 +165,11 @@ class Shard:
                 self._touch(state)
 
     def _apply_run(self, lead: Event, run: Run, packet: Packet) -> None:
-        """Most of a run joins a book that its lead has touched, and needs no second look."""
+        """Apply the run of forecasts that follows the event `lead`.
+
+        If this packet has already touched the question, most forecasts need no further checks and
+        are merged in bulk. Any that remain are applied one by one.
+        """
         state, merged = self.states.get((lead.domain, lead.question)), 0
         if state and state.version == self.version:
             merged = state.merge(run.forecasts)
@@ -155,6 +186,7 @@ class Shard:
             self._reject(refusal, packet.origin_of(event))
 
     def _apply(self, event: Event, packet: Packet) -> None:
+        """Apply one event to its question, which starts afresh if it is unknown or has expired."""
         summary = self.summaries.get(event.domain)
         if summary is None:
             detail = f"there are already {self.settings.max_domains} domains (max_domains)"
@@ -169,21 +201,21 @@ class Shard:
         body = event.body
         try:
             if isinstance(body, Forecast):
-                self._forecast(state, body, summary, event, packet)
+                self._apply_forecast(state, body, summary, event, packet)
             elif isinstance(body, Declaration):
                 is_newest = body.time > state.definition.time
-                moves = state.definition.declare(body)
-                if moves or is_newest:
-                    self._review(state, summary, event, packet, moves=moves)
+                moves_estimate = state.definition.declare(body)
+                if moves_estimate or is_newest:
+                    self._review(state, summary, event, packet, moves_estimate=moves_estimate)
                     self._touch(state)
             else:
                 body.origin = packet.origin_of(event)
                 if state.resolve(body):
-                    self._review(state, summary, event, packet, moves=False)
+                    self._review(state, summary, event, packet, moves_estimate=False)
         finally:
             state.expires = self.received + self._retention[state.status]
 
-    def _forecast(
+    def _apply_forecast(
         self,
         state: QuestionState,
         forecast: Forecast,
@@ -191,6 +223,7 @@ class Shard:
         event: Event,
         packet: Packet,
     ) -> None:
+        """Apply a forecast or a withdrawal. The usual one needs no review of the whole question."""
         inserted = state.insert(forecast, self.settings.max_forecasters)
         if inserted is None:
             return
@@ -203,16 +236,19 @@ class Shard:
         form = state.forecasts.form_at(place)
         if replaced or state.misfit(form) or (kind == "choice" and state.resolutions):
             # The question's kind or options, and so what else fits it, may have changed.
-            moves, was_refused = bool(replaced and in_time and not replaced.refused), form.refused
-            if moves:
+            moves_estimate = bool(replaced and in_time and not replaced.refused)
+            was_refused = form.refused
+            if moves_estimate:
                 state.replaced_at = forecast.time
-            self._review(state, summary, event, packet, moves=moves, new_place=place)
+            self._review(
+                state, summary, event, packet, moves_estimate=moves_estimate, new_place=place
+            )
             if was_refused and (refusal := state.misfit(form)):
-                raise refusal  # The review reports only the forms that it refuses anew.
+                raise refusal  # The review does not report a form that was refused before.
         elif in_time and (kind or state.withdraws_something(place)):
-            if state.status == "open" or state.decides(place):
+            if state.status == "open" or state.affects_consensus(place):
                 state.outdate()
-            # This is `_touch`, for a book that is known to have a forecast and to be in `changes`.
+            # A faster `_touch`: the question is known to have a forecast and to be in `changes`.
             state.version, state.is_shown = self.version, True
             self.touched[state.domain, state.question] = state
 
@@ -223,36 +259,36 @@ class Shard:
         event: Event,
         packet: Packet,
         *,
-        moves: bool,
+        moves_estimate: bool,
         new_place: int = -1,
     ) -> None:
-        """Reconsider a whole book. `moves` says that the estimate is known to be affected.
+        """Work out a question's kind, cutoff and status again, and act on what has changed.
 
-        `new_place` is that of the forecast that the event has just added, if it is one.
+        What no longer fits is rejected, the count of late forecasts is corrected, and the question
+        is touched if its consensus event may differ. `moves_estimate` says that the caller already
+        knows the estimate to be affected. If the event was a forecast, `new_place` is where it was
+        inserted.
         """
         inputs = (state.kind, [place for place in state.counted_places() if place != new_place])
-        status, resolution, cutoff, in_time = (
-            state.status,
-            state.resolution,
-            state.cutoff,
-            state.in_time(),
-        )
+        status, resolution, cutoff = state.status, state.resolution, state.cutoff
+        in_time = state.count_in_time()
         for misfit in state.review(summary.clock):
             self._reject(misfit[1], _origin_of_misfit(misfit, event, packet))
-        self._count_late(summary, in_time - state.in_time())
+        self._count_late(summary, in_time - state.count_in_time())
         self._index(state)
-        moves = moves or inputs != (state.kind, [*state.counted_places()])
-        moves = moves or status != state.status == "open"
-        if moves:
+        moves_estimate = moves_estimate or inputs != (state.kind, [*state.counted_places()])
+        moves_estimate = moves_estimate or status != state.status == "open"
+        if moves_estimate:
             state.outdate()
         if (
-            moves
+            moves_estimate
             or (status, cutoff) != (state.status, state.cutoff)
             or resolution is not state.resolution
         ):
             self._touch(state)
 
-    def _advance(self, domain: str, clock: float) -> None:
+    def _advance_clock(self, domain: str, clock: float) -> None:
+        """Move a domain's clock forward, and close the questions whose close it has passed."""
         summary, closings = self.summaries[domain], self._closings[domain]
         summary.clock = max(summary.clock, clock)
         self.changes.domains.add(domain)
@@ -265,6 +301,7 @@ class Shard:
                 self._touch(state)
 
     def _index(self, state: QuestionState) -> None:
+        """Bring `_open`, `_ended` and `_closings` into line with a question's status and close."""
         if state.status != "open":
             self._open[state.domain].pop(state.question, None)
             self._ended.add((state.domain, state.question))
@@ -281,6 +318,7 @@ class Shard:
             closings[:] = sorted((closes, name) for closes, name in pending if closes is not None)
 
     def _touch(self, state: QuestionState) -> None:
+        """Mark a question to be stored and, if it has a consensus to show, to be published."""
         key = (state.domain, state.question)
         self.changes.states[key] = state
         if state.kind and not state.is_shown:
@@ -302,7 +340,11 @@ class Shard:
 
 
 def _origin_of_misfit(misfit: Misfit, cause: Event, packet: Packet) -> Origin:
-    """Books do not keep forecasts' bytes, so an earlier one is restated, at its cause's offset."""
+    """What to put in the dead letter for a forecast or resolution that does not fit.
+
+    A question's state does not keep the original bytes of forecasts. So an earlier forecast, which
+    `cause` has made a misfit, is written out as an event again and given the offset of `cause`.
+    """
     refused = misfit[0]
     if isinstance(refused, Resolution):
         assert refused.origin

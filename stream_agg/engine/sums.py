@@ -1,8 +1,8 @@
-"""Sums that can be merged across shards and taken back exactly.
+"""Sums that can be merged across shards, and from which a value can be subtracted exactly.
 
-Floating-point sums can do neither: they depend on the order of their terms, and adding 2e30 and
-subtracting it again wipes out all else. So every term is cut into 32-bit digits at fixed powers of
-two, and each digit is summed as an integer. A sum has room for 2³¹ terms.
+Floating-point sums allow neither: they depend on the order of addition, and adding 2e30 and
+subtracting it again wipes out all else. So every value is cut into 32-bit digits at fixed powers of
+two, and each digit is summed as a 64-bit integer. A sum has room for 2³¹ values.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,14 +16,20 @@ _DIGIT = 2.0**32
 
 
 class Span(NamedTuple):
-    """A column's terms are rounded to 2^`lowest` and cut off at 2^(`lowest` + 32 · `digits`)."""
+    """The precision and range of one column.
+
+    Its values are rounded to multiples of 2^`lowest`, and capped at ±2^(`lowest` + 32 · `digits`).
+    """
 
     lowest: int
     digits: int
 
 
 class SumColumns:
-    """The columns of a ledger. A stored format: the columns of an existing layout never change."""
+    """The named columns of a table of sums, and the conversion between floats and digits.
+
+    Stored rows hold digits alone, so the columns of an existing table must never change.
+    """
 
     def __init__(self, columns: Mapping[str, Span]) -> None:
         self.names = list(columns)
@@ -37,12 +43,12 @@ class SumColumns:
         self._place_value = _DIGIT**place
         self._has_next = np.flatnonzero(place[1:])
 
-    def encode(self, terms: Mapping[str, Floats], rows: int) -> Ints:
-        """Cut terms into digits. Columns that are not given are 0."""
+    def encode(self, values: Mapping[str, Floats], rows: int) -> Ints:
+        """Cut an array of values for each column into rows of digits. Columns not given are 0."""
         table = np.zeros((len(self.names), rows))
         for at, name in enumerate(self.names):
-            if name in terms:
-                table[at] = terms[name]
+            if name in values:
+                table[at] = values[name]
         ceiling = self._ceiling[:, None]
         grains = np.rint(np.minimum(np.maximum(table / self._grain[:, None], -ceiling), ceiling))
         digits = np.trunc(grains[self._column] / self._place_value[:, None])
@@ -50,17 +56,18 @@ class SumColumns:
         return digits.T.astype(np.int64, order="C")
 
     def decode(self, rows: Ints) -> dict[str, Floats]:
+        """Turn rows of summed digits into an array of floats for each column."""
         sums = np.add.reduceat(rows * self._place_value, self._first, axis=1) * self._grain
         return dict(zip(self.names, sums.T, strict=True))
 
 
 class ExactSums:
-    """A row of sums for each name."""
+    """A table with a row of sums for each name, such as each forecaster's."""
 
-    def __init__(self, layout: SumColumns) -> None:
-        self.layout = layout
+    def __init__(self, columns: SumColumns) -> None:
+        self.columns = columns
         self._slots: dict[str, int] = {}
-        self._rows = np.zeros((0, layout.width), np.int64)
+        self._rows = np.zeros((0, columns.width), np.int64)
         self._changed: set[str] = set()
 
     @property
@@ -68,11 +75,11 @@ class ExactSums:
         return list(self._slots)
 
     def sums(self) -> dict[str, Floats]:
-        """Each column, in the order of `names`."""
-        return self.layout.decode(self._rows[: len(self._slots)])
+        """The sums as an array of floats for each column, in the order of `names`."""
+        return self.columns.decode(self._rows[: len(self._slots)])
 
     def add(self, names: Sequence[str], codes: Ints, digits: Ints) -> None:
-        """Add row `i` of the digits to the sums of `names[codes[i]]`."""
+        """Add row `i` of the digits to the sums of `names[codes[i]]`. Negated digits subtract."""
         if not len(codes):
             return
         order = codes.argsort()
@@ -83,15 +90,15 @@ class ExactSums:
         self._changed.update(touched)
 
     def merge(self, stored: Mapping[str, bytes]) -> None:
-        """Add rows as `take_changes` gave them."""
-        digits = np.frombuffer(b"".join(stored.values()), "<i8").reshape(-1, self.layout.width)
+        """Add stored rows, as `take_changes` gave them. They do not count as changes."""
+        digits = np.frombuffer(b"".join(stored.values()), "<i8").reshape(-1, self.columns.width)
         self._add_to(stored, digits)
 
     def take_changes(self) -> dict[str, bytes]:
-        """The rows that changed since the last call."""
+        """The rows that `add` has changed since the last call, packed for storing."""
         names, self._changed = self._changed, set()
         rows = self._rows[[self._slots[name] for name in names]]
-        packed = rows.view(f"V{8 * self.layout.width}").ravel().tolist()
+        packed = rows.view(f"V{8 * self.columns.width}").ravel().tolist()
         return dict(zip(names, packed, strict=True))
 
     def _add_to(self, names: Iterable[str], digits: Ints) -> None:

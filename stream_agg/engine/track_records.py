@@ -1,4 +1,11 @@
-"""Track records: what a resolved question adds to its forecasters' and methods' sums."""
+"""Track records: what each resolved question adds to a domain's running sums of scores.
+
+Each domain and kind of question has three tables of `ExactSums`:
+
+- `forecasters` has a row for each forecaster;
+- `methods` has a row for the mean, for the median and for each method behind a published consensus;
+- `calibration` has a row for each tenth of the range of probabilities.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -30,8 +37,15 @@ _BINS = [str(tenth) for tenth in range(10)]
 
 
 @cache
-def layout(table: Table, kind: Kind) -> SumColumns:
-    """`other_loss` is the log score of probabilities and the squared error of numbers."""
+def columns_of(table: Table, kind: Kind) -> SumColumns:
+    """The columns of a table. They are a stored format, and must not change.
+
+    Every column is a sum over questions. `loss` is the kind's usual score, and `other_loss` is the
+    log score of probabilities or the squared error of numbers. `error` is forecast minus outcome.
+    `intervals` counts the forecasts that had quantiles, for the two `covered` columns. `mean_loss`
+    and `median_loss` are those pools' losses on the same questions, and `averaged_loss` is the loss
+    averaged over time. The moments are those of `methods.series.Moments`.
+    """
     if table == "calibration":
         return SumColumns({"count": _COUNT, "probability": _SCORE, "happened": _COUNT})
     size = _SCORE if kind in PROBABILITY_KINDS else _ANY_UNIT
@@ -45,108 +59,124 @@ def layout(table: Table, kind: Kind) -> SumColumns:
 
 
 def moments_in(forecasters: ExactSums) -> Moments:
+    """The moments in a `forecasters` table of a numeric or quantile kind, for a refit."""
     sums = forecasters.sums()
     table = np.stack([sums[name] for name in _MOMENTS], axis=1)
     return Moments(forecasters.names, table.reshape(-1, 2, 6))
 
 
 @dataclass(frozen=True, eq=False)
-class Entries:
-    """Rows for one table: row `i` comes from `sample[i]` and goes to `names[codes[i]]`."""
+class Contribution:
+    """The rows that some samples add to one table.
+
+    Row `i` comes from the sample at index `sample[i]`, is added to the sums of `names[codes[i]]`,
+    and has the value `values[column][i]` in each column.
+    """
 
     table: Table
     sample: Ints
     names: Sequence[str]
     codes: Ints
-    terms: dict[str, Floats]
+    values: dict[str, Floats]
 
 
-def entries(samples: Sequence[Sample]) -> Iterator[Entries]:
-    """Score resolved samples of one shape. A sample always gives the same entries."""
-    lives = panel_of(samples)
-    panel = lives.standing()
-    yield _forecaster_entries(lives, panel)
+def contributions(samples: Sequence[Sample]) -> Iterator[Contribution]:
+    """Score resolved samples of one shape, and give what they add to each table.
+
+    A sample must give the same rows, to the last bit, whichever samples it is scored with. When an
+    outcome is corrected, the old sample is scored again in another batch and its rows are
+    subtracted, so any difference would stay in the sums for good.
+    """
+    with_revised = panel_of(samples)
+    panel = with_revised.standing()
+    yield _to_forecasters(with_revised, panel)
     estimates = [sample.estimate for sample in samples if sample.estimate]
     values = np.array([estimate.values for estimate in estimates])
     band = np.array([estimate.band or [np.nan] * len(BAND_LEVELS) for estimate in estimates])
-    fair = np.array([not estimate.in_sample for estimate in estimates])
-    yield _method_entries(panel, [each.method for each in estimates], values, band, fair)
+    out_of_sample = np.array([not estimate.in_sample for estimate in estimates])
+    yield _to_methods(panel, [each.method for each in estimates], values, band, out_of_sample)
     if panel.kind in PROBABILITY_KINDS:
-        yield _calibration_entries(panel, values, np.flatnonzero(fair))
+        yield _to_calibration(panel, values, np.flatnonzero(out_of_sample))
 
 
-def _forecaster_entries(lives: Panel, panel: Panel) -> Entries:
+def _to_forecasters(with_revised: Panel, panel: Panel) -> Contribution:
+    """A row for each forecast in `panel`, which is the standing part of `with_revised`."""
     segments = panel.segments
-    terms = _score_terms(panel, panel.values, segments.spread(panel.outcome))
-    loss = terms["loss"]
+    columns = _score_columns(panel, panel.values, segments.spread(panel.outcome))
+    loss = columns["loss"]
     typical = segments.spread(segments.median(loss))
-    terms["skill"] = (typical - loss) / np.maximum(typical + loss, np.finfo(float).tiny)
-    terms["averaged_loss"] = _time_averaged(lives, loss)
+    columns["skill"] = (typical - loss) / np.maximum(typical + loss, np.finfo(float).tiny)
+    columns["averaged_loss"] = _time_averaged(with_revised, loss)
     if panel.kind in NUMBER_KINDS:
-        terms.update(zip(_MOMENTS, moment_terms(panel).reshape(-1, 12).T, strict=True))
-    return Entries("forecasters", segments.owner, panel.names, panel.forecaster, terms)
+        columns.update(zip(_MOMENTS, moment_terms(panel).reshape(-1, 12).T, strict=True))
+    return Contribution("forecasters", segments.owner, panel.names, panel.forecaster, columns)
 
 
-def _time_averaged(lives: Panel, standing_loss: Floats) -> Floats:
+def _time_averaged(panel: Panel, standing_loss: Floats) -> Floats:
     """For each standing forecast, its forecaster's loss averaged over the time they had one.
 
     On a question where nothing was revised or withdrawn, this is `standing_loss` itself. The
     weighted mean, (duration · loss) / duration, can differ from that in the last bit, so the choice
     between the two is made for each question and never for the panel as a whole.
     """
-    stands = np.isinf(lives.until)
+    stands = np.isinf(panel.until)
     if stands.all():
         return standing_loss
-    spread = lives.segments.spread
-    loss = scores.loss(lives.kind, lives.values, spread(lives.outcome), lives.levels)
-    duration = np.minimum(lives.until, spread(lives.cutoff)) - lives.time
-    pair = lives.segments.owner * len(lives.names) + lives.forecaster
+    spread = panel.segments.spread
+    loss = scores.loss(panel.kind, panel.values, spread(panel.outcome), panel.levels)
+    duration = np.minimum(panel.until, spread(panel.cutoff)) - panel.time
+    pair = panel.segments.owner * len(panel.names) + panel.forecaster
     pair = np.unique(pair, return_inverse=True)[1]  # One number for each question and forecaster.
     total, weighted = (np.bincount(pair, x)[pair] for x in (duration, duration * loss))
-    is_revised = spread(np.isfinite(lives.segments.min(lives.until)))
+    is_revised = spread(np.isfinite(panel.segments.min(panel.until)))
     return np.divide(weighted, total, out=loss, where=is_revised & (total > 0))[stands]
 
 
-def _method_entries(
-    panel: Panel, used: list[str], values: Floats, band: Floats, fair: Bools
-) -> Entries:
-    """The mean, the median and the published consensus, on the same questions."""
-    names = list(dict.fromkeys([Mean.name, Median.name, *used]))
+def _to_methods(
+    panel: Panel, methods_used: list[str], values: Floats, band: Floats, out_of_sample: Bools
+) -> Contribution:
+    """For each question, a row for the mean, for the median and for the published consensus.
+
+    The last is left out if it is one of the other two, or if its model may have known the outcome.
+    """
+    names = list(dict.fromkeys([Mean.name, Median.name, *methods_used]))
     count = len(panel)
     pooled = [Aggregator(pool).predict(panel).values for pool in (Mean(), Median())]
-    terms = _score_terms(panel, np.concatenate([*pooled, values]), np.tile(panel.outcome, 3))
-    terms["mean_loss"], terms["median_loss"], _ = np.tile(terms["loss"].reshape(3, count), 3)
+    columns = _score_columns(panel, np.concatenate([*pooled, values]), np.tile(panel.outcome, 3))
+    columns["mean_loss"], columns["median_loss"], _ = np.tile(columns["loss"].reshape(3, count), 3)
     if panel.kind == "numeric":
-        banded = _coverage_terms(band, panel.outcome, np.array(BAND_LEVELS))
-        terms |= {name: np.concatenate([np.zeros(2 * count), x]) for name, x in banded.items()}
-    own = np.array([names.index(name) for name in used], np.int64)
+        banded = _coverage_columns(band, panel.outcome, np.array(BAND_LEVELS))
+        columns |= {name: np.concatenate([np.zeros(2 * count), x]) for name, x in banded.items()}
+    own = np.array([names.index(name) for name in methods_used], np.int64)
     codes = np.concatenate([np.repeat([0, 1], count), own])
-    kept = np.concatenate([np.ones(2 * count, bool), fair & (own > 1)])
-    terms = {name: column[kept] for name, column in terms.items()}
-    return Entries("methods", np.tile(np.arange(count), 3)[kept], names, codes[kept], terms)
+    kept = np.concatenate([np.ones(2 * count, bool), out_of_sample & (own > 1)])
+    columns = {name: column[kept] for name, column in columns.items()}
+    return Contribution("methods", np.tile(np.arange(count), 3)[kept], names, codes[kept], columns)
 
 
-def _calibration_entries(panel: Panel, values: Floats, questions: Ints) -> Entries:
+def _to_calibration(panel: Panel, values: Floats, questions: Ints) -> Contribution:
+    """A row for each probability in the consensus of the chosen questions."""
     happened = scores.indicator(values, panel.outcome)[questions].ravel()
     probability = values[questions].ravel()
-    terms = {"count": np.ones_like(happened), "probability": probability, "happened": happened}
+    columns = {"count": np.ones_like(happened), "probability": probability, "happened": happened}
     bins = np.minimum(probability * len(_BINS), len(_BINS) - 1).astype(np.int64)
-    return Entries("calibration", questions.repeat(values.shape[1]), _BINS, bins, terms)
+    return Contribution("calibration", questions.repeat(values.shape[1]), _BINS, bins, columns)
 
 
-def _score_terms(panel: Panel, values: Floats, outcome: Floats) -> dict[str, Floats]:
+def _score_columns(panel: Panel, values: Floats, outcome: Floats) -> dict[str, Floats]:
+    """The scores that forecasters and methods have in common, for each row of forecasts."""
     kind, levels = panel.kind, panel.levels
-    terms = {"count": np.ones(len(values)), "loss": scores.loss(kind, values, outcome, levels)}
+    columns = {"count": np.ones(len(values)), "loss": scores.loss(kind, values, outcome, levels)}
     if kind == "quantile":
-        terms |= _coverage_terms(values, outcome, levels)
+        columns |= _coverage_columns(values, outcome, levels)
         values = regrid(values, levels, np.array([0.5]))
     if kind != "choice":
-        terms["error"] = values[:, 0] - outcome
+        columns["error"] = values[:, 0] - outcome
     other = scores.log_score if kind in PROBABILITY_KINDS else scores.squared_error
-    return terms | {"other_loss": other(values, outcome)}
+    return columns | {"other_loss": other(values, outcome)}
 
 
-def _coverage_terms(quantiles: Floats, outcome: Floats, levels: Floats) -> dict[str, Floats]:
+def _coverage_columns(quantiles: Floats, outcome: Floats, levels: Floats) -> dict[str, Floats]:
     return {
         "intervals": np.isfinite(quantiles[:, 0]).astype(np.float64),
         "covered_50": scores.covered(quantiles, outcome, levels, 0.5),

@@ -1,4 +1,4 @@
-"""Reading across all shards. Anyone may, at any time, without owning one."""
+"""Reading the state of all shards. Any process may do so at any time, without owning a shard."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from stream_agg.engine.sample import Sample
 from stream_agg.engine.sampling import standing_sample
 from stream_agg.engine.shard import DomainSummary
 from stream_agg.engine.sums import ExactSums
-from stream_agg.engine.track_records import TABLES, Table, layout
+from stream_agg.engine.track_records import TABLES, Table, columns_of
 from stream_agg.events.kinds import KINDS, Kind
 from stream_agg.settings import Settings
 from stream_agg.store.connection import Client
@@ -26,20 +26,26 @@ _decode_sample = msgspec.msgpack.Decoder(Sample).decode
 
 
 class View:
+    """Reads across shards, and is the `EvidenceSource` of a worker's refits.
+
+    Shards are not all read at one instant, so a result may join an earlier state of one with a
+    later state of another.
+    """
+
     def __init__(self, client: Client, settings: Settings, shards: int) -> None:
         self.client, self.settings = client, settings
         self.keys = [ShardKeys(settings.prefix, number) for number in range(shards)]
         self.models = ModelStore(client, settings.prefix)
 
     def each_shard(self, ask: Callable[[Client, ShardKeys], Any]) -> list[Any]:
-        """Every shard's reply to one command, in one round trip."""
+        """Every shard's reply to the one command that `ask` issues for it, through a pipeline."""
         pipeline = self.client.pipeline(transaction=False)
         for keys in self.keys:
             ask(pipeline, keys)
         return pipeline.execute()
 
     def summaries(self) -> dict[str, list[DomainSummary]]:
-        """Each domain's tallies, from the shards that know it."""
+        """For each domain, its summary in every shard that knows it."""
         found = defaultdict(list)
         for reply in self.each_shard(lambda redis, keys: redis.hgetall(keys.summaries)):
             for domain, summary in reply.items():
@@ -47,6 +53,7 @@ class View:
         return dict(found)
 
     def summaries_of(self, domain: str) -> list[DomainSummary]:
+        """The domain's summary in every shard that knows it. Empty for an unknown domain."""
         replies = self.each_shard(lambda redis, keys: redis.hget(keys.summaries, domain))
         return [decode_summary(reply) for reply in replies if reply]
 
@@ -56,27 +63,26 @@ class View:
         return decode_state(stored) if stored else None
 
     def track_records(self, domain: str, kind: Kind, table: Table) -> ExactSums:
-        """The sum of all shards' ledgers."""
-        total = ExactSums(layout(table, kind))
+        """One table of track records, summed over all shards."""
+        total = ExactSums(columns_of(table, kind))
         for keys in self.keys:  # One at a time, so that only one shard's rows are in memory.
             total.merge(decoded_names(self.client.hgetall(keys.track_records(domain, kind, table))))
         return total
 
     def domain_report(self, domain: str) -> DomainReport:
-        # The tallies are read first: the ledgers are then at least as new as the version says.
+        # The summaries give the version. Read first, they are never newer than the track records.
         summaries = self.summaries_of(domain)
         scored = {kind for summary in summaries for kind in summary.outcomes}
-        track_record_tables = {
+        tables = {
             (kind, table): self.track_records(domain, kind, table)
             for kind in scored
             for table in TABLES
         }
         fits = {kind: fit for kind in KINDS if (fit := self.models.fit(domain, kind))}
-        return DomainReport(
-            domain, self.settings.method_for(domain), summaries, track_record_tables, fits
-        )
+        return DomainReport(domain, self.settings.method_for(domain), summaries, tables, fits)
 
     def resolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
+        """The training window: the most recently resolved questions of all shards, oldest first."""
         replies = self.each_shard(lambda redis, keys: redis.hvals(keys.window(domain, kind)))
         samples = (_decode_sample(stored) for reply in replies for stored in reply)
         return training_window(samples, self.settings.window_for(domain))

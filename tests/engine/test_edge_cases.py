@@ -14,7 +14,7 @@ def reasons(result):
     return [rejection.reason for rejection in result.rejections]
 
 
-def test_a_repeat_and_an_older_forecast_leave_one_vote():
+def test_a_repeat_and_an_older_forecast_leave_one_standing_forecast():
     newest = forecast("a", 5, probability=0.8)
     result = Replayed([newest, newest, forecast("a", 1, probability=0.1)])
     assert (result.final["probability"], result.final["forecasters"]) == (0.8, 1)
@@ -61,7 +61,7 @@ def test_a_correction_does_not_admit_forecasts_made_once_the_outcome_was_known()
     assert Replayed([*events, resolution(4, outcome=101)]).score("a")["mae"] == 11
 
 
-def test_a_forecast_after_the_close_is_counted_and_moves_nothing():
+def test_a_forecast_after_the_close_is_counted_as_late_and_moves_nothing():
     events = [forecast("a", 5, probability=0.3), forecast("b", 6, probability=0.9)]
     result = Replayed([question(closes=5), *events])
     assert [(e["status"], e["probability"]) for e in result.feed] == [
@@ -133,7 +133,7 @@ def history(crowd, questions=40):
 
 @pytest.mark.parametrize("crowd", [3, 4, 10, 30])
 @pytest.mark.parametrize("questions", [0, 40])
-def test_an_absurd_value_leaves_the_default_consensus_among_the_sane(crowd, questions):
+def test_an_absurd_value_leaves_the_default_consensus_among_the_other_forecasts(crowd, questions):
     sane = [forecast(str(name), 100, value=95 + 10 * name / (crowd - 1)) for name in range(crowd)]
     events = [*history(crowd + 1, questions), *sane, forecast(str(crowd), 100, value=2e30)]
     final = Replayed(events, method="auto").final

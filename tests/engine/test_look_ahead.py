@@ -53,7 +53,7 @@ def test_changing_every_outcome_after_a_time_changes_no_consensus_up_to_it(metho
         return [e for e in feed if e["status"] == "open" and e["model_version"]]
 
     assert until(real) == until(other)
-    # The test has teeth: models were in use before that time, and the change does reach them.
+    # The test could fail: models were in use before that time, and the change does reach them.
     assert len({event["kind"] for event in learned(until(real))}) == len(
         {event["kind"] for event in learned(real)}
     )

@@ -46,25 +46,31 @@ _QUESTIONS = [
 
 @st.composite
 def histories(draw, *, ties=False):
-    """Events on one or two questions. Unless `ties`, no two rivals have the same time."""
+    """Events on one or two questions.
+
+    Unless `ties`, events that could replace each other, such as one forecaster's, differ in time.
+    """
     first = draw(st.integers(0, len(_FORECASTS) - 1))
     usual = st.sampled_from([*_FORECASTS[first : first + 2], {"withdrawn": True}])
-    authors = st.sampled_from(["a", "b", "c", "a", "b", "c", "question", "resolution"])
-    slots = st.tuples(st.sampled_from("qqqr"), authors, st.integers(0, 15))
+    senders = st.sampled_from(["a", "b", "c", "a", "b", "c", "question", "resolution"])
+    slots = st.tuples(st.sampled_from("qqqr"), senders, st.integers(0, 15))
     events = []
-    for name, author, time in draw(st.lists(slots, min_size=3, max_size=16, unique=not ties)):
-        if author == "question":
+    for name, sender, time in draw(st.lists(slots, min_size=3, max_size=16, unique=not ties)):
+        if sender == "question":
             events.append(question(time, name, **draw(st.sampled_from(_QUESTIONS))))
-        elif author == "resolution":
+        elif sender == "resolution":
             events.append(resolution(time, name, **draw(st.sampled_from(_RESOLUTIONS))))
         else:
             fields = draw(st.one_of(usual, usual, usual, st.sampled_from(_FORECASTS)))
-            events.append(forecast(author, time, name, **fields))
+            events.append(forecast(sender, time, name, **fields))
     return events
 
 
 def with_forecasts(consensus):
-    """An event that says only that nothing stands may or may not have been needed."""
+    """Leave out the questions on which no forecast stands.
+
+    Whether such a question ever had a consensus event depends on the order of its events.
+    """
     return {key: event for key, event in consensus.items() if event["forecasters"]}
 
 
@@ -82,6 +88,7 @@ def test_order_and_repeats_do_not_matter(data):
 
 
 def entry_of(item, number):
+    """A log entry: a packet for an event, or a model for a pair of kind and time."""
     if isinstance(item, tuple):
         kind, time = item
         return fit_of(kind, version=number, time=START + time)
@@ -100,6 +107,7 @@ def shifting_shard():
 
 
 def published(log, cuts):
+    """The consensus events from applying a log in batches that start at the cuts."""
     shard, events = shifting_shard(), []
     for start, end in zip([0, *cuts], [*cuts, len(log)], strict=True):
         advance({shard: [(n + 1, entry_of(log[n], n + 1)) for n in range(start, end)]})
@@ -109,7 +117,7 @@ def published(log, cuts):
 
 @settings(max_examples=400)
 @given(st.data())
-def test_a_version_means_one_forecast_however_the_log_is_batched(data):
+def test_a_version_means_one_consensus_however_the_log_is_batched(data):
     models = st.tuples(st.sampled_from(["binary", "numeric"]), st.integers(0, 15))
     log = data.draw(histories(ties=True)) + data.draw(st.lists(models, max_size=4))
     log = data.draw(st.permutations(log))

@@ -13,6 +13,7 @@ DAY = 86_400
 
 
 def used(log):
+    """The status, method and model version of each consensus event, an entry at a time."""
     events = published(log, list(range(1, len(log))))
     return [(event["status"], event["method"], event["model_version"]) for event in events]
 
@@ -68,7 +69,7 @@ def test_an_abandoned_question_is_forgotten_after_its_retention(days, forecaster
     assert shard.take_changes().consensus["default", "q"].forecasters == forecasters
 
 
-def test_history_is_bounded_and_keeps_what_stands():
+def test_old_revisions_are_dropped_and_standing_forecasts_are_kept():
     revisions = [forecast("busy", 10 + n, value=n) for n in range(3 * MAX_REVISED)]
     early = [question(closes=20), forecast("quiet", 1, value=100)]
     result = Replayed([*early, *revisions])

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from stream_agg.engine.track_records import entries, layout
+from stream_agg.engine.track_records import columns_of, contributions
 from stream_agg.events.kinds import KINDS
 from tests.streams import Replayed, forecast, resolution
 
@@ -49,11 +49,11 @@ def scored_samples(kind, rng):
     return [state.scored for state in states]
 
 
-def contributions(samples):
+def digits_added(samples):
     """The stored digits that each question adds, by question, table and row name."""
     added = defaultdict(list)
-    for rows in entries(samples):
-        digits = layout(rows.table, samples[0].kind).encode(rows.terms, len(rows.codes))
+    for rows in contributions(samples):
+        digits = columns_of(rows.table, samples[0].kind).encode(rows.values, len(rows.codes))
         for sample, code, row in zip(rows.sample, rows.codes, digits.tolist(), strict=True):
             added[samples[sample].question, rows.table, rows.names[code]].append(row)
     return added
@@ -63,12 +63,12 @@ def contributions(samples):
 def test_a_question_adds_the_same_digits_alone_and_in_any_batch(kind):
     rng = np.random.default_rng(0)
     samples = scored_samples(kind, rng)
-    alone = {key: rows for sample in samples for key, rows in contributions([sample]).items()}
+    alone = {key: rows for sample in samples for key, rows in digits_added([sample]).items()}
     for size in (2, 5, len(samples)):
         shuffled = [samples[index] for index in rng.permutation(len(samples))]
         batched = {}
         for start in range(0, len(samples), size):
-            batched |= contributions(shuffled[start : start + size])
+            batched |= digits_added(shuffled[start : start + size])
         assert batched == alone
 
 
