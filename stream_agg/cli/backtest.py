@@ -1,4 +1,4 @@
-"""`stream-agg backtest`."""
+"""`stream-agg backtest`: comparing methods out of sample on the user's files."""
 
 import sys
 from collections.abc import Sequence

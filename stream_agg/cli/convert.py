@@ -1,4 +1,4 @@
-"""`stream-agg convert`."""
+"""`stream-agg convert`: writing tables, workbooks and hubs as input events."""
 
 import sys
 import time

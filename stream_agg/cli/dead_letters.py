@@ -1,4 +1,4 @@
-"""`stream-agg dead-letters`."""
+"""`stream-agg dead-letters`: listing, exporting and resending rejected events."""
 
 import base64
 import re
@@ -26,6 +26,7 @@ def _places(context: click.Context, option: click.Parameter, given: tuple[str, .
 
 
 def _choosing(command: Command) -> Command:
+    """Give a subcommand the flags that choose dead letters, and the settings."""
     by_reason = click.option(
         "--reason",
         "reasons",
@@ -106,6 +107,7 @@ def _line(letter: DeadLetter) -> str:
 
 
 def _fields(letter: DeadLetter) -> dict[str, Any]:
+    """A dead letter as a JSON object. A key or value that is not UTF-8 is given in base64."""
     origin = letter.origin
     fields: dict[str, Any] = {
         **letter.place._asdict(),

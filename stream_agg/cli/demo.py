@@ -1,4 +1,4 @@
-"""`stream-agg demo`."""
+"""`stream-agg demo`: a worker with its own Kafka and Redis, and a crowd to watch."""
 
 import signal
 from contextlib import suppress

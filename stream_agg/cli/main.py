@@ -26,6 +26,8 @@ COMMANDS = (
 
 
 class _Commands(click.Group):
+    """Imports a subcommand only when it is needed, which keeps start-up short."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -42,7 +44,10 @@ def cli() -> None:
 
 
 def use_one_blas_thread() -> None:
-    """The matrices here are small: more threads would only fight other processes for cores."""
+    """Keep numpy to one thread, unless the environment says otherwise. Call before importing it.
+
+    The matrices here are small, so more threads would only compete with other processes for cores.
+    """
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
 

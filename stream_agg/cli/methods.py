@@ -1,4 +1,4 @@
-"""`stream-agg methods`."""
+"""`stream-agg methods`: listing the aggregation methods."""
 
 import json
 

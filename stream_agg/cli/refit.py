@@ -1,4 +1,4 @@
-"""`stream-agg refit`."""
+"""`stream-agg refit`: asking running workers to refit, and printing each result."""
 
 import time
 
@@ -36,9 +36,9 @@ def command(domains: tuple[str, ...], wait: float, settings: Settings) -> None:
                 method = settings.method_for(domain).name
                 click.echo(f"{domain!r}: {method} has nothing to learn from")
             requests += made
-        for request, refit_status in answers(view, requests, deadline):
-            click.echo(f"{request.domain!r}, {request.kind}: {_outcome(request, refit_status)}")
-            unanswered += refit_status is None
+        for request, status in answers(view, requests, deadline):
+            click.echo(f"{request.domain!r}, {request.kind}: {_describe_result(request, status)}")
+            unanswered += status is None
     if unanswered:
         raise StreamAggError(
             f"not every refit ended within {wait:g} s; the request stands. Check that a worker "
@@ -47,6 +47,7 @@ def command(domains: tuple[str, ...], wait: float, settings: Settings) -> None:
 
 
 def _chosen(view: View, domains: tuple[str, ...]) -> list[str]:
+    """The domains that were named, or all if none was. An unknown one is an error."""
     known, prefix = view.summaries(), view.settings.prefix
     if not known:
         raise StreamAggError(
@@ -58,14 +59,10 @@ def _chosen(view: View, domains: tuple[str, ...]) -> list[str]:
     return sorted(set(domains) or known)
 
 
-def _outcome(request: Request, refit_status: RefitStatus | None) -> str:
-    if refit_status is None:
+def _describe_result(request: Request, status: RefitStatus | None) -> str:
+    if status is None:
         return "no answer yet"
-    if refit_status.fitted > request.before.fitted:
-        return f"fitted {refit_status.attempt.method}, model version {refit_status.fitted}"
-    kept = (
-        f"model version {refit_status.fitted} stays"
-        if refit_status.fitted
-        else "there is no model yet"
-    )
-    return f"too little evidence for {refit_status.attempt.method}; {kept}"
+    if status.fitted > request.before.fitted:
+        return f"fitted {status.attempt.method}, model version {status.fitted}"
+    kept = f"model version {status.fitted} stays" if status.fitted else "there is no model yet"
+    return f"too little evidence for {status.attempt.method}; {kept}"

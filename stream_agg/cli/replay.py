@@ -1,4 +1,4 @@
-"""`stream-agg replay`."""
+"""`stream-agg replay`: running the engine on files, with no Kafka or Redis."""
 
 import sys
 from collections.abc import Iterator
@@ -20,6 +20,7 @@ from stream_agg.files.spreadsheet import write_csv
 from stream_agg.settings import Settings
 
 EXIT_REJECTED = 3
+"""The exit code of a command that ran to its end, but rejected some of its input."""
 
 
 @click.command("replay")
@@ -83,6 +84,7 @@ def command(
 
 @contextmanager
 def _writing(path: Path, questions: int) -> Iterator[None]:
+    """Around the writing of an output file: say that it was written, or why it was not."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""`stream-agg schema`."""
+"""`stream-agg schema`: printing the JSON Schemas and the AsyncAPI document."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""`stream-agg send`."""
+"""`stream-agg send`: publishing the events in files to Kafka."""
 
 import time
 

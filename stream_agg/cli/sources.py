@@ -107,7 +107,7 @@ _FLAGS = (
 
 
 def _tell(sentence: str) -> None:
-    """Print a note. It quotes the user's file, which must not steer the terminal."""
+    """Print a note on how a file was read. It may quote the file, so control codes are escaped."""
     click.echo(printable(sentence), err=True)
 
 
@@ -141,7 +141,7 @@ def with_sources(
 
 
 def check_destination(path: Path, sources: list[Source]) -> None:
-    """Refuse at once an output file that would otherwise go wrong after minutes of work."""
+    """Refuse an output path that has no folder or is an input, before minutes of work are spent."""
     if not path.parent.is_dir():
         raise StreamAggError(
             f"cannot write {path}: there is no folder {path.parent}; make it first"

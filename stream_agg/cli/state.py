@@ -1,4 +1,4 @@
-"""`stream-agg state`."""
+"""`stream-agg state`: backing up, restoring and repairing the state in Redis."""
 
 from pathlib import Path
 
@@ -90,6 +90,7 @@ def skip_gap(dry_run: bool, settings: Settings) -> None:
 
 
 def _loss(position: gaps.Position) -> str:
+    """A line that tells what a shard gives up by skipping its gap."""
     if position.offset < position.start and not position.is_replaced:
         lost = f"the events at offsets {position.offset} to {position.start - 1} of its log"
     else:

@@ -1,1 +1,7 @@
-"""Wire types and their validation."""
+"""The events that the worker reads and publishes, as `docs/events.md` describes them.
+
+`reader` decodes a record into the types of `wire`, and `validation` turns those into the compact
+types of `valid`, which the engine works on. What cannot be used becomes a `rejection`. `output` has
+the published events. The docstrings of the classes in `wire` and `output` are published too, as the
+descriptions in the JSON Schemas.
+"""

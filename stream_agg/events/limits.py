@@ -1,4 +1,7 @@
-"""The stated limits on input. Anything past one is refused with the reason `limit`."""
+"""The limits on input, which `docs/events.md` states.
+
+An event past a limit on size or number is refused with the reason `limit`.
+"""
 
 MAX_RECORD_BYTES = 1_000_000
 MAX_EVENT_BYTES = 65_536
@@ -7,10 +10,10 @@ MAX_ID_LENGTH = 256
 MAX_OPTIONS = 100
 MAX_LEVELS = 128
 MAX_MAGNITUDE = 1e100
-"""Values stay far enough from overflow to be squared and summed."""
+"""The largest size of a number. It leaves room to square and sum values without overflow."""
 
 MAX_FUTURE_SECONDS = 86_400
-"""Room for a wrong time zone or a drifting clock, and no more."""
+"""How far ahead an event may be dated: enough for a wrong time zone or a drifting clock."""
 
 OPTION_SUM_TOLERANCE = 0.025
-"""Room for probabilities that were rounded to whole percents."""
+"""How far from 1 a choice's probabilities may sum: enough for rounding to whole percents."""

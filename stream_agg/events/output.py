@@ -35,7 +35,7 @@ class ConsensusEvent(_Output, tag="consensus", kw_only=True):
     value: float | UnsetType | None = UNSET
     quantiles: dict[str, float] | UnsetType | None = UNSET
     quartiles: list[float] | dict[str, list[float]] | UnsetType = UNSET
-    """The crowd's anonymous spread: of its probabilities, values or medians, or by option."""
+    """Quartiles of the forecasters' probabilities, values or medians; for a choice, by option."""
     outcome: bool | float | str | UnsetType = UNSET
 
     def key(self) -> bytes:

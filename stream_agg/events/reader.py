@@ -1,4 +1,4 @@
-"""From the bytes of records to valid events and rejections."""
+"""Turning the bytes of input records into valid events, and rejections for what is not valid."""
 
 import re
 from itertools import accumulate
@@ -20,9 +20,10 @@ _OPEN_BRACE, _OPEN_BRACKET = b"{["
 
 
 class Reader:
-    """Reads the records of one partition or file into `events` and `rejections`.
+    """Reads the records of one partition or file, and collects `events` and `rejections`.
 
-    `now` is the wall clock, which decides what lies in the future.
+    For a file, `topic` is its name. `now` is the wall clock, against which an event is judged to be
+    dated in the future.
     """
 
     def __init__(self, topic: str, partition: int, now: float) -> None:
@@ -31,15 +32,16 @@ class Reader:
         self.rejections: list[Rejection] = []
 
     def read(self, value: bytes | None, key: bytes | None, offset: int, stamp: int) -> None:
-        """Read one record, whose timestamp is `stamp` milliseconds. Bad input never raises.
+        """Read one record, whose timestamp is `stamp` epoch milliseconds. Bad input never raises.
 
-        Each element of an array stands alone: a bad one is rejected with its own bytes.
+        If the record is an array, each element is an event of its own. A bad one is rejected with
+        just its own bytes, and the others go through.
         """
         try:
-            is_plain = value and value[0] == _OPEN_BRACE
-            text = value if value and is_plain else _payload(value)
-            if is_plain or not text.startswith(b"["):
-                self._event(text, value or text, key, offset << INDEX_BITS, stamp)
+            is_bare_object = value and value[0] == _OPEN_BRACE
+            text = value if value and is_bare_object else _payload(value)
+            if is_bare_object or not text.startswith(b"["):
+                self._read_event(text, value or text, key, offset << INDEX_BITS, stamp)
                 return
             elements = _elements(text)
         except RefusedError as refusal:
@@ -47,20 +49,24 @@ class Reader:
             return
         for position, element in enumerate(elements, offset << INDEX_BITS):
             try:
-                self._event(element, element, key, position, stamp)
+                self._read_event(element, element, key, position, stamp)
             except RefusedError as refusal:
                 self._reject(
                     refusal, Origin(self.topic, self.partition, offset, key, element, stamp)
                 )
 
     def undated(self, stamp: int) -> float:
-        """The time of an event that gives none."""
+        """The time to give an event that has none: its record's timestamp, in seconds."""
         return stamp / 1000
 
-    def _event(self, text: bytes, raw: bytes, key: bytes | None, position: int, stamp: int) -> None:
+    def _read_event(
+        self, text: bytes, raw: bytes, key: bytes | None, position: int, stamp: int
+    ) -> None:
+        """Add the event in the JSON `text`, or raise. `raw` is what a dead letter would hold."""
         if len(text) + (len(key) if key else 0) > limits.MAX_EVENT_BYTES:
             detail = f"the event and its key have more than {limits.MAX_EVENT_BYTES} bytes"
             raise RefusedError("limit", detail)
+        # Most events have no array and no brace but their first byte, so nothing is nested.
         if _OPEN_BRACKET in text or text.rfind(_OPEN_BRACE):
             _check_nesting(text)
         try:
@@ -114,6 +120,7 @@ def _elements(array: bytes) -> list[bytes]:
 
 
 def _check_nesting(text: bytes) -> None:
+    """Refuse JSON that is nested too deeply. Brackets inside strings do not count."""
     if text.count(b"[") + text.count(b"{") <= limits.MAX_NESTING:
         return
     brackets = _STRING.sub(b"", text).translate(None, _NOT_BRACKETS)
@@ -127,6 +134,7 @@ def _too_deep() -> RefusedError:
 
 
 def _refusal(error: Exception) -> RefusedError:
+    """The refusal, with its reason, for an error from decoding."""
     if isinstance(error, UnicodeDecodeError):
         return RefusedError("malformed", f"not UTF-8: {error.reason} at byte {error.start}")
     reason: Reason = "malformed"

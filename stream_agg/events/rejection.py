@@ -22,7 +22,10 @@ class RefusedError(Exception):
 
 
 class Origin(Struct, array_like=True, frozen=True, gc=False):
-    """An event as it was received. For a file, `topic` is its name and `offset` the line."""
+    """Where an event came from, with its key and bytes as they were received.
+
+    For a file, `topic` is its name and `offset` is the line number.
+    """
 
     topic: str
     partition: int
@@ -34,11 +37,13 @@ class Origin(Struct, array_like=True, frozen=True, gc=False):
 
 
 class Rejection(Struct, array_like=True, frozen=True, gc=False):
+    """A refused event. A worker makes it a dead letter, and a command on files prints it."""
+
     reason: Reason
     detail: str
     origin: Origin
 
     def describe(self) -> str:
-        """One line about an event from a file."""
+        """One line for the terminal, naming the file and line of the event and the cause."""
         where = f"{self.origin.topic}: line {self.origin.offset}"
         return printable(f"{where}: {self.detail} ({self.reason})")

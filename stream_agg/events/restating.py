@@ -1,4 +1,4 @@
-"""Writing a valid forecast as an input event again."""
+"""Turning a validated forecast back into an input event, for dead letters and the HTTP API."""
 
 from stream_agg.events.output import encode
 from stream_agg.events.times import format_time
@@ -7,6 +7,7 @@ from stream_agg.events.wire import ForecastEvent
 
 
 def as_event(domain: str, question: str, forecast: Forecast) -> ForecastEvent:
+    """An input event that means the same as the forecast. An interval comes back as quantiles."""
     values = unpack_values(forecast.values)
     by_label = dict(zip(label_names(forecast.labels), values, strict=False))
     return ForecastEvent(
@@ -24,4 +25,5 @@ def as_event(domain: str, question: str, forecast: Forecast) -> ForecastEvent:
 
 
 def restate(domain: str, question: str, forecast: Forecast) -> bytes:
+    """The JSON of `as_event`."""
     return encode(as_event(domain, question, forecast))

@@ -26,6 +26,7 @@ NAMES = ("input", *_EVENTS)
 
 
 def _exactly_one(*fields: str, flags: tuple[str, ...]) -> Schema:
+    """A rule that exactly one is given: a field that is not null, or a flag that is true."""
     given: dict[str, Schema] = {field: {"not": {"type": "null"}} for field in fields}
     given |= {flag: {"const": True} for flag in flags}
     return {"oneOf": [{"required": [name], "properties": {name: given[name]}} for name in given]}
@@ -61,7 +62,7 @@ _RULES: dict[str, Schema] = {
     "ConsensusEvent.probability": {"minimum": 0, "maximum": 1},
     **{f"{event.__name__}.time": {"format": "date-time"} for event in _OUTPUTS.values()},
 }
-"""What the types do not say, by type or by field."""
+"""Constraints that hold but that the Python types do not express, by type or `type.field`."""
 
 _JSON_TYPES = {
     "number": {"minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum"},
@@ -69,11 +70,12 @@ _JSON_TYPES = {
     "array": {"maxItems", "uniqueItems"},
     "object": {"minProperties", "maxProperties", "propertyNames", "additionalProperties"},
 }
+"""The schema keywords that apply to each JSON type."""
 _JSON_TYPES["integer"] = _JSON_TYPES["number"]
 
 
 def json_schema(name: str) -> Schema:
-    """A schema that stands alone."""
+    """The JSON Schema for one of `NAMES`, with every definition that it refers to included."""
     types = list(_INPUTS.values()) if name == "input" else [_EVENTS[name]]
     references, definitions = _components(types, "#/$defs/{name}")
     if name == "input":
@@ -86,14 +88,14 @@ def json_schema(name: str) -> Schema:
 
 
 def asyncapi(topic: Callable[[str], str]) -> Schema:
-    """The worker as its neighbours see it. `topic` gives the actual name of each topic."""
+    """The AsyncAPI document of the public topics. `topic` gives each one's configured name."""
     references, schemas = _components(list(_EVENTS.values()), "#/components/schemas/{name}")
     messages = {
         name: {"name": name, "payload": reference}
         for name, reference in zip(_EVENTS, references, strict=True)
     }
-    batch = {"type": "array", "items": {"oneOf": references[: len(_INPUTS)]}}
-    messages |= {"batch": {"name": "batch", "payload": batch}, "deadLetter": _dead_letter()}
+    array = {"type": "array", "items": {"oneOf": references[: len(_INPUTS)]}}
+    messages |= {"batch": {"name": "batch", "payload": array}, "deadLetter": _dead_letter()}
     keys = {"consensus": "domain, question", "score": "domain, forecaster", "metrics": "domain"}
     for name, parts in keys.items():
         key = {"type": "string", "description": f"The JSON array [{parts}]."}
@@ -122,6 +124,7 @@ def asyncapi(topic: Callable[[str], str]) -> Schema:
 
 
 def _components(types: list[type], template: str) -> tuple[list[Schema], dict[str, Schema]]:
+    """A reference to each type's schema, and all definitions, with `_RULES` applied."""
     references, definitions = msgspec.json.schema_components(types, ref_template=template)
     for definition in definitions.values():
         if "description" in definition:
@@ -136,7 +139,7 @@ def _components(types: list[type], template: str) -> tuple[list[Schema], dict[st
 
 
 def _constrain(field: Schema, rule: Mapping[str, Any]) -> None:
-    """Put each keyword beside the type that it is about, as strict validators want."""
+    """Add each keyword of a rule to the alternatives it applies to, as strict validators want."""
     for branch in field.get("anyOf", [field]):
         applicable = _JSON_TYPES.get(branch.get("type"), ())
         branch |= {keyword: rule[keyword] for keyword in rule if keyword in applicable}

@@ -1,6 +1,9 @@
-"""Showing what users wrote."""
+"""Making text that came from users safe to print."""
 
 
 def printable(value: object) -> str:
-    """Text with its control codes spelled out, so that they do nothing and ids stay distinct."""
+    """The text with its unprintable characters written as escapes.
+
+    They then cannot control a terminal, and ids that differ only in such characters look different.
+    """
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))

@@ -1,4 +1,4 @@
-"""Event times, which are epoch seconds everywhere but on the wire."""
+"""Converting event times between their forms in JSON and epoch seconds, which all code uses."""
 
 from datetime import UTC, datetime, timedelta
 
@@ -7,10 +7,11 @@ from stream_agg.events.rejection import RefusedError
 _EPOCH = datetime(1970, 1, 1)
 _EARLIEST, _LATEST = (datetime(*day, tzinfo=UTC).timestamp() for day in ((1, 1, 2), (9999, 12, 31)))
 _COMPACT_DATE = len("20250104")
+"""A string of more digits than this is epoch milliseconds, and not an ISO 8601 date."""
 
 
 def parse_time(given: str | float) -> float:
-    """Read ISO 8601, where no zone means UTC, or epoch milliseconds."""
+    """Epoch seconds from ISO 8601, where no zone means UTC, or from epoch milliseconds."""
     try:
         if isinstance(given, str) and not (len(given) > _COMPACT_DATE and given.isdigit()):
             moment = datetime.fromisoformat(given)
@@ -28,4 +29,5 @@ def parse_time(given: str | float) -> float:
 
 
 def format_time(seconds: float) -> str:
+    """Epoch seconds as ISO 8601 in UTC."""
     return f"{(_EPOCH + timedelta(0, seconds)).isoformat()}Z"

@@ -1,7 +1,8 @@
 """Events after validation, in the compact form that the shard topic and Redis hold.
 
-These are stored formats: fields keep their order, and new ones go last with a default.
-`stamp` is the Kafka record's timestamp, which orders two events that have the same `time`.
+These are stored formats: fields keep their order, and new ones go last with a default. `time` is
+the event time in epoch seconds. `stamp` is the Kafka record's timestamp in epoch milliseconds,
+which orders two events that have the same `time`.
 """
 
 import struct
@@ -19,21 +20,28 @@ INDEX_BITS = 20
 """A record holds fewer than 2²⁰ events, so its offset and an index in it share one integer."""
 
 Labels = bytes | tuple[str, ...]
-"""What a row of values is for: packed levels, options in sorted order, or nothing."""
+"""What each of a forecast's values is for: packed quantile levels, or a tuple of options. It is
+empty for the single value of a binary or numeric forecast.
+"""
 
 
 class Forecast(Struct, tag=0, array_like=True, gc=False):
+    """A forecast of any kind, or a withdrawal."""
+
     forecaster: str
     time: float
     stamp: int
     kind: Kind | None
     """None for a withdrawal."""
     values: bytes
+    """Little-endian doubles, in order of level or in alphabetical order of option."""
     labels: Labels = b""
     crowd_probability: float | None = None
 
 
 class Declaration(Struct, tag=1, array_like=True, gc=False):
+    """What a `question` event says. A field that it does not give is None or empty."""
+
     time: float
     stamp: int
     kind: Kind | None = None
@@ -47,13 +55,15 @@ class Declaration(Struct, tag=1, array_like=True, gc=False):
 
 
 class Resolution(Struct, tag=2, array_like=True, gc=False):
+    """A question's outcome, or the news that it is void or reopened."""
+
     time: float
     stamp: int
     outcome: bool | int | float | str | None
     """None if the question is void or reopened."""
     void: bool = False
     refused: bool = False
-    """It does not fit its question. It is kept because a late event may change that."""
+    """Whether it does not fit its question. It is kept even so, as a late event may change that."""
     origin: Origin | None = None
     """Kept for the dead letter, since a resolution may arrive before the options it must match."""
 
@@ -63,6 +73,8 @@ class Resolution(Struct, tag=2, array_like=True, gc=False):
 
 
 class Event(Struct, array_like=True, gc=False):
+    """A valid event of any type, with its question and its place in the input."""
+
     domain: str
     question: str
     body: Forecast | Declaration | Resolution
@@ -70,6 +82,7 @@ class Event(Struct, array_like=True, gc=False):
     """The record's offset, shifted by `INDEX_BITS`, plus the event's index in the record."""
     key: bytes | None
     raw: bytes
+    """The event as received. With `key`, it makes the dead letter if the engine refuses it."""
 
 
 def pack_values(values: list[float]) -> bytes:
@@ -81,15 +94,18 @@ def unpack_values(packed: bytes) -> tuple[float, ...]:
 
 
 def pack_levels(units: list[int]) -> bytes:
+    """Pack quantile levels that are given in `LEVEL_UNITS`."""
     return struct.pack(f"<{len(units)}I", *units)
 
 
 def level_units(packed: bytes) -> tuple[int, ...]:
+    """Packed levels as whole `LEVEL_UNITS`."""
     return struct.unpack(f"<{len(packed) // 4}I", packed)
 
 
 @lru_cache(maxsize=256)
 def unpack_levels(packed: bytes) -> tuple[float, ...]:
+    """Packed levels as numbers between 0 and 1."""
     return tuple(units / LEVEL_UNITS for units in level_units(packed))
 
 

@@ -1,4 +1,9 @@
-"""The checks on one event that need no knowledge of its question."""
+"""The checks on one event that need no knowledge of its question.
+
+`forecast`, `declaration` and `resolution` each take a decoded event with its time and record
+timestamp. They return its compact form, or raise `RefusedError`. Whether an event fits its
+question's kind and options is checked later, by the engine.
+"""
 
 import struct
 from functools import lru_cache
@@ -24,7 +29,7 @@ _FORECAST_FIELDS = "probability, probabilities, value, quantiles, interval or wi
 
 
 def identifier(given: Id) -> str:
-    """An integer is read as its decimal string."""
+    """An id as a string of allowed length. An integer is read as its decimal string."""
     text = str(given)
     if not 0 < len(text) <= limits.MAX_ID_LENGTH:
         detail = f"the id {text!r:.40} does not have 1 to {limits.MAX_ID_LENGTH} characters"
@@ -127,6 +132,7 @@ def _check_count(what: str, count: int, limit: int) -> None:
 
 
 def _options(probabilities: dict[str, float]) -> tuple[bytes, Labels]:
+    """The probabilities, packed and scaled to sum to 1, and their options in sorted order."""
     _check_count("options", len(probabilities), limits.MAX_OPTIONS)
     options = tuple(map(identifier, sorted(probabilities)))
     values = [_probability("probability", probabilities[option]) for option in options]
@@ -137,6 +143,7 @@ def _options(probabilities: dict[str, float]) -> tuple[bytes, Labels]:
 
 
 def _interval(interval: Interval) -> tuple[bytes, Labels]:
+    """A central interval as the two quantiles at its ends."""
     if not 0 < _probability("level", interval.level) < 1:
         raise RefusedError("invalid", "an interval's level must lie strictly between 0 and 1")
     tail = (1 - interval.level) / 2
@@ -144,6 +151,7 @@ def _interval(interval: Interval) -> tuple[bytes, Labels]:
 
 
 def _quantiles(quantiles: dict[str, float]) -> tuple[bytes, Labels]:
+    """The values and their levels, both packed in order of level."""
     if not quantiles:
         raise RefusedError("invalid", "quantiles is empty")
     _check_count("levels", len(quantiles), limits.MAX_LEVELS)
@@ -166,7 +174,10 @@ def _quantiles(quantiles: dict[str, float]) -> tuple[bytes, Labels]:
 
 @lru_cache(maxsize=256)
 def _levels(keys: tuple[str, ...]) -> tuple[bytes, tuple[int, ...]]:
-    """The distinct levels in order; and each key's level, unless the keys are just those."""
+    """The distinct levels that the keys spell, sorted and packed, and the level of each key.
+
+    The latter is empty in the usual case, where the keys are already distinct and in order.
+    """
     units = []
     for key in keys:
         try:

@@ -1,7 +1,8 @@
-"""The state as a file: gzipped JSON Lines of a header, the shared keys, and then each shard.
+"""Backing up the state in Redis to a file, and restoring it.
 
-Shards are captured one after another. That is enough, because each holds its own offset and
-catches up from there. gzip's checksum and length tell a damaged file from a whole one.
+The file is gzipped JSON Lines: a header, the shared keys, and then one line for each shard. Shards
+are read one after another and not at one instant. That is enough, because each holds its own offset
+and catches up with its log from there. gzip's checksum and length reveal a damaged file.
 """
 
 import gzip
@@ -28,13 +29,15 @@ _HEADER_BYTES = 4096
 
 
 class _Signature(Struct, frozen=True):
-    """What the header of every format starts with."""
+    """The fields that the header has in every format version, read first to refuse a newer one."""
 
     type: Literal["stream-agg backup"]
     format: int
 
 
 class Header(_Signature, frozen=True):
+    """The first line of a backup."""
+
     time: str
     prefix: str
     shards: Annotated[int, Meta(ge=1, le=1024)]
@@ -58,7 +61,7 @@ def back_up(client: Client, prefix: str, path: Path) -> Header:
                 with gzip.GzipFile("", "wb", 3, file) as packed:
                     packed.write(msgspec.json.encode(header) + b"\n")
                     for slot in _slots(prefix, shards):
-                        packed.write(msgspec.json.encode(_lasting(slot.read(client))) + b"\n")
+                        packed.write(msgspec.json.encode(_for_backup(slot.read(client))) + b"\n")
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(path)
@@ -68,13 +71,17 @@ def back_up(client: Client, prefix: str, path: Path) -> Header:
 
 
 def restore(client: Client, prefix: str, path: Path, *, replace: bool = False) -> Header:
-    """Check the whole file, then put each shard in place in one step that fences its owner off."""
+    """Put a backup into Redis under the prefix. Existing state is overwritten only on `replace`.
+
+    The whole file is checked before anything is written. Each shard is then replaced in one atomic
+    step, after which the worker that owned it can no longer commit and must claim it again.
+    """
     try:
         with path.open("rb") as file:
             header = _read_header(file, path)
             if sum(1 for _ in _read_snapshots(file)) != header.shards + 1:
                 raise EOFError(f"it does not hold {header.shards} shards")
-            _require_room(client, prefix, header.shards, replace)
+            _check_destination(client, prefix, header.shards, replace)
             slots = _slots(prefix, header.shards)
             for slot, snapshot in zip(slots, _read_snapshots(file), strict=True):
                 slot.replace(client, snapshot)
@@ -92,8 +99,12 @@ def _slots(prefix: str, shards: int) -> list[Slot]:
     return [Slot.of_shared(SharedKeys(prefix)), *own]
 
 
-def _lasting(snapshot: Snapshot) -> Snapshot:
-    """Without an owner, a restored shard is claimed anew. Without `reported`, scores are sent."""
+def _for_backup(snapshot: Snapshot) -> Snapshot:
+    """The snapshot without what must not be restored.
+
+    With no `owner`, a restored shard has to be claimed again. With no `reported`, scores and
+    metrics are published again.
+    """
     snapshot.hashes.get("meta", {}).pop("owner", None)
     snapshot.hashes.pop("reported", None)
     return snapshot
@@ -112,7 +123,8 @@ def _read_snapshots(file: BinaryIO) -> Iterator[Snapshot]:
     return (msgspec.json.decode(line, type=Snapshot) for line in lines)
 
 
-def _require_room(client: Client, prefix: str, shards: int, replace: bool) -> None:
+def _check_destination(client: Client, prefix: str, shards: int, replace: bool) -> None:
+    """Refuse a prefix that has another number of shards or, unless `replace`, any state."""
     present = ModelStore(client, prefix).shard_count()
     if present not in (None, shards):
         raise StreamAggError(

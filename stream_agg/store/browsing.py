@@ -1,4 +1,4 @@
-"""Read-only queries for people who look around. Each command names one key, as a cluster needs."""
+"""Read-only queries for the HTTP API and feed. Each command names one key, as a cluster needs."""
 
 from collections.abc import Sequence
 from heapq import nlargest
@@ -13,15 +13,16 @@ from stream_agg.store.keys import ShardKeys
 from stream_agg.store.shards import decode_fits, decode_state
 from stream_agg.store.view import View
 
-Place = tuple[float, str]
-"""A place in an ordered list: a number, and the name that breaks its ties."""
+SortKey = tuple[float, str]
+"""What a paged list is ordered by: a number, and a name that breaks ties."""
 
 PAGE_BYTES = 4_000_000
-"""A page of questions ends early once its books are this large."""
+"""A page of questions ends early once their stored states add up to this size."""
 
-# The ARGV[3] members just below the score ARGV[1] and the name ARGV[2]. A refit gives all open
-# questions one time, so ties are long and are searched by bisection. Lua's own `<` on strings
-# follows the server's locale, whereas a sorted set orders by bytes.
+# Returns the ARGV[3] members of a sorted set that come just below the score ARGV[1] and the name
+# ARGV[2]. A refit gives all open questions the same time, so many members can tie, and they are
+# searched by bisection. `precedes` compares bytes, as a sorted set does; Lua's own `<` on strings
+# would follow the server's locale.
 _BELOW = """
 local function precedes(a, b)
   for at = 1, math.min(#a, #b) do
@@ -57,9 +58,12 @@ def question_counts(view: View, domains: Sequence[str]) -> list[int]:
 
 
 def newest_states(
-    view: View, domain: str, below: Place | None, limit: int
-) -> tuple[list[QuestionState], Place | None]:
-    """A page of books by the time of their consensus and, if more follow, where it ended."""
+    view: View, domain: str, below: SortKey | None, limit: int
+) -> tuple[list[QuestionState], SortKey | None]:
+    """A page of questions, newest consensus first, that starts after the sort key `below`.
+
+    Also returns the sort key at which the page ended, or None if no more follow.
+    """
     time, name = below or (float("inf"), "")
     replies = view.each_shard(
         lambda redis, keys: redis.execute_command(
@@ -71,16 +75,16 @@ def newest_states(
         for reply in replies
         for question, score in zip(reply[::2], reply[1::2], strict=True)
     ]
-    places = nlargest(limit, found)
-    sizes = _ask_states(view, "HSTRLEN", domain, places)
-    del places[1 + sum(total < PAGE_BYTES for total in accumulate(sizes)) :]
-    states = map(decode_state, filter(None, _ask_states(view, "HGET", domain, places)))
-    last = places[-1] if len(places) < len(found) else None
+    sort_keys = nlargest(limit, found)
+    sizes = _ask_states(view, "HSTRLEN", domain, sort_keys)
+    del sort_keys[1 + sum(total < PAGE_BYTES for total in accumulate(sizes)) :]
+    states = map(decode_state, filter(None, _ask_states(view, "HGET", domain, sort_keys)))
+    last = sort_keys[-1] if len(sort_keys) < len(found) else None
     return [state for state in states if state.estimate], last
 
 
 def fit_behind(view: View, state: QuestionState) -> FittedModel | None:
-    """The model that a book's estimate names, if its shard still holds it."""
+    """The model that a question's consensus was computed with, if its shard still holds it."""
     if not (state.estimate and state.estimate.model_version):
         return None
     keys = _keys_of(view, state.domain, state.question)
@@ -90,13 +94,13 @@ def fit_behind(view: View, state: QuestionState) -> FittedModel | None:
 
 
 def domain_report_version(view: View, domain: str) -> int:
-    """The version that `View.standings` would have, without reading the track records."""
+    """The version that `View.domain_report` would have, without reading the track records."""
     fitted = [view.models.refit_status(domain, kind).fitted for kind in KINDS]
     return report_version(view.summaries_of(domain), fitted)
 
 
 class FeedTail:
-    """Follows every shard's feed from the moment that it is made."""
+    """Reads the consensus events that any shard commits after this object was made."""
 
     def __init__(self, view: View) -> None:
         self._view = view
@@ -104,7 +108,7 @@ class FeedTail:
         self._next = [_after(entries[0][0]) if entries else "-" for entries in newest]
 
     def read(self) -> tuple[list[bytes], bool]:
-        """The new consensus events, and whether some may have been trimmed away unread."""
+        """The events since the last call, and whether Redis may have dropped some unread."""
         pipeline = self._view.client.pipeline(transaction=False)
         for keys, start in zip(self._view.keys, self._next, strict=True):
             pipeline.xrange(keys.feed, start)
@@ -113,7 +117,7 @@ class FeedTail:
         events: list[bytes] = []
         has_gap = False
         for shard, (entries, length) in enumerate(zip(replies[::2], replies[1::2], strict=True)):
-            has_gap |= 0 < length <= len(entries)  # Nothing is left of what was read before.
+            has_gap |= 0 < length <= len(entries)  # Even the oldest entry kept is new to us.
             for entry, fields in entries:
                 events += fields[b"events"].split(b"\n")
                 self._next[shard] = _after(entry)
@@ -121,6 +125,7 @@ class FeedTail:
 
 
 def _after(entry: bytes) -> str:
+    """The lowest stream id above this one."""
     milliseconds, _, sequence = entry.decode().partition("-")
     return f"{milliseconds}-{int(sequence) + 1}"
 
@@ -129,8 +134,9 @@ def _keys_of(view: View, domain: str, question: str) -> ShardKeys:
     return view.keys[shard_of(domain, question, len(view.keys))]
 
 
-def _ask_states(view: View, command: str, domain: str, places: Sequence[Place]) -> list[Any]:
+def _ask_states(view: View, command: str, domain: str, sort_keys: Sequence[SortKey]) -> list[Any]:
+    """The reply to a hash command, such as HGET, on the stored state of each question."""
     pipeline = view.client.pipeline(transaction=False)
-    for _, question in places:
+    for _, question in sort_keys:
         pipeline.execute_command(command, _keys_of(view, domain, question).states(domain), question)
     return pipeline.execute()

@@ -1,4 +1,4 @@
-"""Moving a shard on when its log no longer holds the offset that Redis has stored."""
+"""Letting a shard go on when its log no longer holds the offset that Redis has stored for it."""
 
 import time
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ class Position:
     start: int
     end: int
     is_replaced: bool = False
-    """The offset belongs to another topic."""
+    """Whether the shard topic has been replaced since the offset was stored."""
 
     @property
     def is_outside(self) -> bool:
@@ -29,12 +29,16 @@ class Position:
 
 
 def skip_gap(client: Client, keys: ShardKeys, position: Position) -> bool:
-    """Move a shard to its log's start and fence its owner off, unless it has moved meanwhile."""
+    """Move a shard's offset to the start of its log, and take the shard from its owner.
+
+    Returns False, with nothing changed, if a worker has committed since `position` was read.
+    """
     cursor = Cursor.stored(client.hget(keys.meta, "cursor"))
-    # Records may now lead to other forecasts than they did, so no version may come again. The
-    # clock, in milliseconds, also passes the versions of an earlier skip or log that Redis forgot.
-    passed = max(cursor.base + max(position.offset, position.end), int(time.time() * 1000))
-    cursor.base, cursor.log_id = passed - position.start, ""
+    # After the gap, a record may lead to another consensus than it did before, so versions must go
+    # on from above any that was used. The clock in milliseconds is also above the versions of an
+    # earlier skip or an earlier log, which Redis may have forgotten.
+    first_version = max(cursor.base + max(position.offset, position.end), int(time.time() * 1000))
+    cursor.base, cursor.log_id = first_version - position.start, ""
 
     # Commits expect an offset of 0 to be an absent field.
     transaction = Transaction(keys.meta, {"offset": position.offset or ""})

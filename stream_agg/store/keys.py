@@ -1,7 +1,7 @@
-"""The names of all Redis keys.
+"""The names of all Redis keys. They are a stored format, so some differ from the names in the code.
 
-A shard's keys share a hash tag, so its commit stays within one Redis Cluster slot. Users' text
-comes last in a name and after the tag, so no id can collide with another key or change the slot.
+A shard's keys share a hash tag, so its commit stays within one Redis Cluster slot. Ids that users
+choose come last in a name, after the tag, so no id can collide with another key or change the slot.
 """
 
 import msgspec
@@ -10,10 +10,12 @@ from stream_agg.engine.track_records import Table
 from stream_agg.events.kinds import Kind
 
 member = msgspec.json.encode
-"""A hash field or set member made of several ids."""
+"""Encodes a tuple of ids as one hash field or set member."""
 
 
 class ShardKeys:
+    """The keys of one shard, which only its owner writes."""
+
     def __init__(self, prefix: str, shard: int) -> None:
         self._base = f"{prefix}:{{{shard}}}"
         self.meta = f"{self._base}:meta"
@@ -21,7 +23,7 @@ class ShardKeys:
         self.summaries = f"{self._base}:tallies"
         """Hash: domain → `DomainSummary`."""
         self.expiry = f"{self._base}:expiry"
-        """Sorted set: domain and question, by when the book expires."""
+        """Sorted set: domain and question, by when the question expires."""
         self.feed = f"{self._base}:feed"
         """Stream: the consensus events of the last few commits."""
 
@@ -42,11 +44,11 @@ class ShardKeys:
         return f"{self._base}:fits:{domain}"
 
     def track_records(self, domain: str, kind: Kind, table: Table) -> str:
-        """Hash: name → digits."""
+        """Hash: forecaster, method or calibration bin → its row of `ExactSums`."""
         return f"{self._base}:{table}:{kind}:{domain}"
 
     def window(self, domain: str, kind: Kind) -> str:
-        """Hash: question → `Sample`."""
+        """Hash: question → `Sample`. It is this shard's part of the training window."""
         return f"{self._base}:window:{kind}:{domain}"
 
     def window_order(self, domain: str, kind: Kind) -> str:
@@ -55,7 +57,7 @@ class ShardKeys:
 
 
 class SharedKeys:
-    """What belongs to no one shard."""
+    """The keys that belong to no shard: models, reports and leases, and the number of shards."""
 
     def __init__(self, prefix: str) -> None:
         self._base = f"{prefix}:{{shared}}"
@@ -73,4 +75,5 @@ class SharedKeys:
         """Hash: domain → its last `metrics` event."""
 
     def lease(self, domain: str) -> str:
+        """Hash: `holder`, the token of the domain's lease. The key expires with the lease."""
         return f"{self._base}:lease:{domain}"

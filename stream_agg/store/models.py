@@ -1,4 +1,8 @@
-"""Models and reports in Redis. Only the holder of a domain's lease can write them."""
+"""Each domain's models, refit status and last report in Redis, and the lease that guards them.
+
+Any worker may refit or report on any domain, but first takes the domain's lease. Every write checks
+that the lease still holds, so a worker that was too slow cannot overwrite its successor's work.
+"""
 
 import uuid
 from dataclasses import dataclass
@@ -25,11 +29,15 @@ return redis.call('EXPIRE', KEYS[1], ARGV[2])
 
 @dataclass(frozen=True)
 class Lease:
+    """The right to write one domain's models and report, until it is released or expires."""
+
     domain: str
     token: str
 
 
 class ModelStore:
+    """Reads and writes the keys that belong to no shard."""
+
     def __init__(self, client: Client, prefix: str) -> None:
         self._client, self._keys = client, SharedKeys(prefix)
 
@@ -53,11 +61,13 @@ class ModelStore:
         return int(shards) if shards else None
 
     def acquire(self, domain: str) -> Lease | None:
+        """Take the domain's lease, or return None if another holds it."""
         lease = Lease(domain, uuid.uuid4().hex)
         won = self._client.eval(_ACQUIRE, 1, self._keys.lease(domain), lease.token, LEASE_SECONDS)
         return lease if won else None
 
     def renew(self, lease: Lease, seconds: int = LEASE_SECONDS) -> bool:
+        """Make the lease last for `seconds` from now. Return False if it has been lost."""
         transaction = self._under(lease)
         transaction.add("EXPIRE", self._keys.lease(lease.domain), [seconds])
         return bool(transaction.run(self._client))
@@ -76,41 +86,48 @@ class ModelStore:
         return _decode_refit_status(stored) if stored else RefitStatus()
 
     def fit(self, domain: str, kind: Kind) -> FittedModel | None:
+        """The newest model, in the form that is announced to the shards."""
         stored = self._client.hget(self._keys.fits, member((domain, kind)))
         return msgspec.msgpack.decode(stored, type=FittedModel) if stored else None
 
     def model(self, domain: str, kind: Kind) -> bytes | None:
+        """The newest model in full, packed, which the next refit starts from."""
         return self._client.hget(self._keys.models, member((domain, kind)))
 
     def save(
         self,
         lease: Lease,
         kind: Kind,
-        refit_status: RefitStatus,
+        status: RefitStatus,
         fitted: tuple[FittedModel, bytes] | None = None,
     ) -> bool:
-        """Store where refitting stands, and with it a new fit and its whole model.
+        """Store a refit status and, if given, a new model in both its forms, all or nothing.
 
-        The caller read the old version under this same lease, so the guard is a compare-and-set.
+        Returns False if the lease has been lost. If the caller read the old status under this same
+        lease, nobody can have changed it in between.
         """
         transaction, key = self._under(lease), member((lease.domain, kind))
-        transaction.set_fields(
-            self._keys.refit_statuses, {key: msgspec.msgpack.encode(refit_status)}
-        )
+        transaction.set_fields(self._keys.refit_statuses, {key: msgspec.msgpack.encode(status)})
         if fitted:
             transaction.set_fields(self._keys.fits, {key: msgspec.msgpack.encode(fitted[0])})
             transaction.set_fields(self._keys.models, {key: fitted[1]})
         return bool(transaction.run(self._client))
 
     def reported(self) -> dict[str, int]:
+        """For each domain, the version of the last report that was delivered to Kafka."""
         stored = self._client.hgetall(self._keys.reported)
         return {domain.decode(): int(version) for domain, version in stored.items()}
 
     def metrics(self, domain: str) -> bytes | None:
+        """The JSON of the domain's last delivered metrics event."""
         return self._client.hget(self._keys.metrics, domain)
 
     def mark_reported(self, lease: Lease, version: int, metrics: bytes) -> None:
-        """Note a delivered report. If the lease ran out, it may have overtaken a newer one."""
+        """Record that a report was delivered.
+
+        If the lease has been lost, this report may have reached Kafka after a newer one. The domain
+        is then marked as not reported, so that its report is sent again.
+        """
         transaction = self._under(lease)
         transaction.set_fields(self._keys.reported, {lease.domain: str(version)})
         transaction.set_fields(self._keys.metrics, {lease.domain: metrics})
@@ -118,6 +135,7 @@ class ModelStore:
             self._client.hdel(self._keys.reported, lease.domain)
 
     def _under(self, lease: Lease) -> Transaction:
+        """A transaction that applies only while the lease holds."""
         return Transaction(self._keys.lease(lease.domain), {"holder": lease.token})
 
 

@@ -1,4 +1,8 @@
-"""Asking the workers for a refit now, and learning what came of it."""
+"""Asking the workers to refit now, and waiting for the result, for `stream-agg refit`.
+
+There is no queue. A request changes the stored `RefitStatus` so that the workers find a refit due.
+Deadlines are on the clock of `time.monotonic`.
+"""
 
 import time
 from collections.abc import Iterator
@@ -14,25 +18,28 @@ _POLL_SECONDS = 0.1
 
 @dataclass(frozen=True)
 class Request:
+    """A refit that has been asked for, with the status from before the request."""
+
     domain: str
     kind: Kind
     before: RefitStatus
 
-    def is_answered_by(self, refit_status: RefitStatus) -> bool:
-        return refit_status.attempted_at != self.before.attempted_at and refit_status.announced
+    def is_answered_by(self, status: RefitStatus) -> bool:
+        """Whether a refit has ended since, and its model, if any, has been announced."""
+        return status.attempted_at != self.before.attempted_at and status.announced
 
 
 def request_refits(view: View, domain: str, deadline: float) -> list[Request]:
-    """Forget the last attempt for each kind that has evidence, which makes a refit due."""
+    """Make a refit due for each kind of question that the domain's method has evidence on."""
     method, summaries = view.settings.method_for(domain), view.summaries_of(domain)
     kinds = [k for k in KINDS if learns(method, k) and evidence_count(method, k, summaries)]
     requests: list[Request] = []
     while kinds:
         if lease := view.models.acquire(domain):
             try:
-                refit_status = view.models.refit_status(domain, kinds[0])
-                if view.models.save(lease, kinds[0], refit_status.made_due()):
-                    requests.append(Request(domain, kinds.pop(0), refit_status))
+                status = view.models.refit_status(domain, kinds[0])
+                if view.models.save(lease, kinds[0], status.made_due()):
+                    requests.append(Request(domain, kinds.pop(0), status))
             finally:
                 view.models.release(lease)
         elif time.monotonic() > deadline:
@@ -45,15 +52,15 @@ def request_refits(view: View, domain: str, deadline: float) -> list[Request]:
 def answers(
     view: View, requests: list[Request], deadline: float
 ) -> Iterator[tuple[Request, RefitStatus | None]]:
-    """Each request with the learner that it led to, or with None once time has run out."""
+    """Yield each request with its new status as it is answered, or with None at the deadline."""
     pending = list(requests)
     while pending and time.monotonic() < deadline:
         time.sleep(_POLL_SECONDS)
-        refit_statuses = view.models.refit_statuses()
+        statuses = view.models.refit_statuses()
         for request in list(pending):
-            refit_status = refit_statuses.get((request.domain, request.kind), request.before)
-            if request.is_answered_by(refit_status):
+            status = statuses.get((request.domain, request.kind), request.before)
+            if request.is_answered_by(status):
                 pending.remove(request)
-                yield request, refit_status
+                yield request, status
     for request in pending:
         yield request, None

@@ -1,4 +1,4 @@
-"""All keys under one hash tag, read or replaced in one step while workers run."""
+"""Reading or replacing all the keys of a shard in one atomic step, even while workers run."""
 
 from dataclasses import dataclass
 from itertools import chain
@@ -11,8 +11,10 @@ from stream_agg.events.kinds import KINDS
 from stream_agg.store.connection import Client
 from stream_agg.store.keys import ShardKeys, SharedKeys
 
-# Both scripts take the fixed keys as KEYS, then a hash whose fields are domains, and the stems
-# that make a key with each domain. They list the domains themselves, so none can come in between.
+# Both scripts start with this, which lists every key in `names`. KEYS are the keys whose names are
+# fixed. ARGV[1] is a hash whose fields are the domains, and ARGV[2] is the number of stems that
+# follow; a stem and a domain make a key. Listing the domains inside the script means that none can
+# be added between the listing and the reading.
 _LIST_KEYS = """
 local names, stems = {unpack(KEYS)}, tonumber(ARGV[2])
 for _, domain in ipairs(stems > 0 and redis.call('HKEYS', ARGV[1]) or {}) do
@@ -47,7 +49,7 @@ end
 """
 
 Score = Annotated[str, Meta(pattern=r"^-?(inf|[0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?)\Z")]
-"""As Redis prints it, since a JSON number cannot be infinite."""
+"""A sorted set's score, as the text that Redis prints, since a JSON number cannot be infinite."""
 
 
 class Snapshot(Struct, frozen=True, forbid_unknown_fields=True):
@@ -59,11 +61,14 @@ class Snapshot(Struct, frozen=True, forbid_unknown_fields=True):
 
 @dataclass(frozen=True)
 class Slot:
-    """The keys of one shard, or the shared ones."""
+    """All keys under one hash tag, so in one Redis Cluster slot: a shard's, or the shared ones."""
 
     keys: tuple[str, ...]
+    """The keys whose names are fixed."""
     domains_key: str = ""
+    """A hash that has a field for each domain."""
     stems: tuple[str, ...] = ()
+    """The names of the keys that each domain has, without the domain at their end."""
 
     @classmethod
     def of_shard(cls, keys: ShardKeys) -> Self:
@@ -94,6 +99,7 @@ class Slot:
         return snapshot
 
     def replace(self, client: Client, snapshot: Snapshot) -> None:
+        """Delete all the keys and write the snapshot in their place, in one step."""
         commands: list[Any] = []
         for name, fields in snapshot.hashes.items():
             commands += ("HSET", self._base + name, 2 * len(fields))

@@ -1,4 +1,4 @@
-"""Writes that happen all together, and only if a guard holds."""
+"""Redis writes that are applied all together, and only if some fields still have given values."""
 
 from collections.abc import Mapping, Sequence
 from itertools import chain
@@ -39,7 +39,11 @@ _ARGUMENTS_AT_ONCE = 2000
 
 
 class Transaction:
-    """Commands on keys of one slot, guarded by the values of some fields of one hash."""
+    """A list of commands that one Lua script applies, if its guards hold.
+
+    `guards` gives the value that each of some fields of the hash `guarded_key` must have, where ""
+    means that the field is absent. All keys must share a hash tag.
+    """
 
     def __init__(self, guarded_key: str, guards: Mapping[str, str | int]) -> None:
         self._keys = {guarded_key: 1}
@@ -47,7 +51,7 @@ class Transaction:
         self._commands: list[tuple[str, int, Sequence[Any]]] = []
 
     def add(self, command: str, key: str, arguments: Sequence[Any]) -> None:
-        """Queue a command; with no arguments, nothing."""
+        """Queue a command on a key. With no arguments, nothing is queued."""
         for start in range(0, len(arguments), _ARGUMENTS_AT_ONCE):
             part = arguments[start : start + _ARGUMENTS_AT_ONCE]
             self._commands.append((command, self._index(key), part))
@@ -59,11 +63,14 @@ class Transaction:
         self.add("ZADD", key, list(chain.from_iterable(zip(scores.values(), scores, strict=True))))
 
     def trim(self, order_key: str, data_key: str, kept: int) -> None:
-        """Keep the highest members of a sorted set, and only their fields of a hash."""
+        """Cut a sorted set to its `kept` highest members, and delete the others from a hash."""
         self.add("TRIM", order_key, [self._index(data_key), kept])
 
     def run(self, client: Client) -> Any:
-        """Give 1 if it was applied and 0 if a guard failed, or queue that on a pipeline."""
+        """Run the script, which replies 1 if it applied the commands and 0 if a guard failed.
+
+        On a pipeline, the script is only queued, and its reply comes with the pipeline's.
+        """
         # Redis reads only MessagePack's older dialect, in which bytes are strings.
         packed = msgpack.packb((self._guards, self._commands), use_bin_type=False)
         return client.execute_command("EVAL", _SCRIPT, len(self._keys), *self._keys, packed)

@@ -1,1 +1,1 @@
-"""The worker's HTTP routes. Faust's own web server stays off."""
+"""What a worker serves over HTTP: the JSON API, the feed, the live page, metrics and probes."""

@@ -23,18 +23,20 @@ from stream_agg.web.queries import (
 )
 from stream_agg.web.question import Json
 from stream_agg.web.rankings import Rankings
-from stream_agg.web.reading import Reader
+from stream_agg.web.reading import PacedReader
 
 CORE_SHARE = 0.15
+"""The share of the worker's processor time that answering requests may take."""
 
 
 class Api:
-    """Every answer is read, built and encoded on the reader's thread."""
+    """The API's routes. Each answer is read, built and encoded on a `PacedReader`'s thread."""
 
     def __init__(self, view: View) -> None:
-        self._view, self._reader, self._rankings = view, Reader(CORE_SHARE), Rankings(view)
+        self._view, self._reader, self._rankings = view, PacedReader(CORE_SHARE), Rankings(view)
 
     def handlers(self) -> dict[str, Handler]:
+        """The handler of each route, by its name under `/api/v1/`."""
         return {
             "domains": self._handler(PageQuery, self._domains),
             "questions": self._handler(DomainPageQuery, self._questions),
@@ -46,9 +48,9 @@ class Api:
     def close(self) -> None:
         self._reader.close()
 
-    def _handler(self, kind: type[Q], answer: Callable[[Q], Json]) -> Handler:
+    def _handler(self, query_type: type[Q], answer: Callable[[Q], Json]) -> Handler:
         async def handle(request: web.Request) -> web.Response:
-            query = parse(request, kind)
+            query = parse(request, query_type)
             body = await self._reader.run(lambda: encode(answer(query)))
             return web.Response(body=body, content_type="application/json")
 
@@ -65,14 +67,14 @@ class Api:
         return {"domains": domains, "next": cursor}
 
     def _questions(self, query: DomainPageQuery) -> Json:
-        self._require(query.domain)
-        states, last = browsing.newest_states(self._view, query.domain, query.place(), query.limit)
+        self._require_domain(query.domain)
+        states, last = browsing.newest_states(self._view, query.domain, query.after(), query.limit)
         return {"questions": list(map(consensus_event, states)), "next": cursor_at(last)}
 
     def _question(self, query: QuestionQuery) -> Json:
         state = self._view.state(query.domain, query.question)
         if not (state and state.estimate):
-            self._require(query.domain)
+            self._require_domain(query.domain)
             message = f"the question {query.question!r} has no consensus yet, or has expired"
             raise RequestError("not_found", message)
         method = self._view.settings.method_for(state.domain)
@@ -98,19 +100,19 @@ class Api:
         }
 
     def _forecasters(self, query: DomainPageQuery) -> Json:
-        self._require(query.domain)
+        self._require_domain(query.domain)
         ranking = self._rankings.of(query.domain)
-        page, cursor = query.page_of(ranking.places)
+        page, cursor = query.page_of(ranking.sort_keys)
         ranked = enumerate(ranking.scores[page], page.start + 1)
         forecasters = [{"rank": rank, **msgspec.to_builtins(score)} for rank, score in ranked]
         return {"forecasters": forecasters, "total": len(ranking.scores), "next": cursor}
 
     def _methods(self, query: DomainQuery) -> Json:
-        self._require(query.domain)
+        self._require_domain(query.domain)
         reported = self._view.models.metrics(query.domain)
         return {"metrics": msgspec.Raw(reported) if reported else None}
 
-    def _require(self, domain: str) -> None:
+    def _require_domain(self, domain: str) -> None:
         if not self._view.summaries_of(domain):
             message = f"there is no domain {domain!r}; /api/v1/domains lists them"
             raise RequestError("not_found", message)

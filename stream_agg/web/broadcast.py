@@ -1,4 +1,8 @@
-"""Consensus updates as server-sent events. One poller serves all, and only while anyone listens."""
+"""The feed: consensus updates as server-sent events.
+
+Each shard's commit adds its consensus events to a short stream in Redis. One task polls those
+streams for all of this worker's listeners, and runs only while there is one.
+"""
 
 import asyncio
 import logging
@@ -15,28 +19,31 @@ from stream_agg.store.browsing import FeedTail
 from stream_agg.store.view import View
 from stream_agg.web.problems import RequestError
 from stream_agg.web.queries import FeedQuery, parse
-from stream_agg.web.reading import Reader
+from stream_agg.web.reading import PacedReader
 
 log = logging.getLogger(__name__)
 
 CORE_SHARE = 0.1
+"""The share of the worker's processor time that polling may take."""
 MAX_LISTENERS = 100
 MAX_BACKLOG_BYTES = 4_000_000
 BYTES_PER_SECOND = 20_000_000
-"""For all listeners together. Past it, polls grow further apart and so merge more updates."""
+"""The most to send to all listeners together. Past it, polls are rarer and merge more updates."""
 HEARTBEAT_SECONDS = 10
 _POLL_SECONDS = 0.1
 _WRITE_BYTES = 65_536
 
 _SYNC = b"event: sync\ndata: {}\n\n"
-"""Updates before this one may have been missed. None after it will be, short of another."""
+"""Tells a listener that it may have missed updates, and will miss none until the next `sync`."""
 _HEARTBEAT = b": heartbeat\n\n"
 
-Interest = tuple[str | None, str | None]
-"""A domain and a question, where None stands for all."""
+Subscription = tuple[str | None, str | None]
+"""The domain and question that a listener wants updates on, where None stands for all."""
 
 
 class _Subject(msgspec.Struct, frozen=True, gc=False):
+    """The fields of a consensus event that decide who is sent it."""
+
     domain: str
     question: str
 
@@ -45,24 +52,28 @@ _subject_of = msgspec.json.Decoder(_Subject).decode
 
 
 class _Listener:
-    def __init__(self, request: web.Request, interest: Interest) -> None:
-        self.interest, self._request = interest, request
+    """One open connection, with the frames that wait to be written to it."""
+
+    def __init__(self, request: web.Request, subscription: Subscription) -> None:
+        self.subscription, self._request = subscription, request
         self.is_synced = False
         self._backlog: deque[bytes | RequestError] = deque()
         self._backlog_bytes = 0
-        self._stirred = asyncio.Event()
+        self._has_news = asyncio.Event()
 
     def offer(self, frames: bytes) -> None:
+        """Queue frames, or cut the connection if the listener has fallen too far behind."""
         if self._backlog_bytes > MAX_BACKLOG_BYTES:
             self.drop()
         elif frames:
             self._backlog.append(frames)
             self._backlog_bytes += len(frames)
-            self._stirred.set()
+            self._has_news.set()
 
     def fail(self, error: RequestError) -> None:
+        """End the feed with this error, once the frames queued so far have been written."""
         self._backlog.append(error)
-        self._stirred.set()
+        self._has_news.set()
 
     def drop(self) -> None:
         """Cut the connection, which cancels its handler even in the middle of a write."""
@@ -70,11 +81,11 @@ class _Listener:
             transport.abort()
 
     async def take(self) -> bytes:
-        """The next frames to write."""
+        """Wait for the next frames to write. After a quiet spell, they are a heartbeat."""
         if not self._backlog:
-            self._stirred.clear()
+            self._has_news.clear()
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._stirred.wait(), HEARTBEAT_SECONDS)
+                await asyncio.wait_for(self._has_news.wait(), HEARTBEAT_SECONDS)
         if not self._backlog:
             return _HEARTBEAT
         frames = self._backlog.popleft()
@@ -85,8 +96,10 @@ class _Listener:
 
 
 class Broadcast:
+    """The feed's route, with its listeners and the task that polls for them."""
+
     def __init__(self, view: View) -> None:
-        self._view, self._reader = view, Reader(CORE_SHARE)
+        self._view, self._reader = view, PacedReader(CORE_SHARE)
         self._listeners: set[_Listener] = set()
         self._poller: asyncio.Task[None] | None = None
 
@@ -116,14 +129,14 @@ class Broadcast:
         try:
             tail = await self._reader.run(partial(FeedTail, self._view))
             while listeners := list(self._listeners):
-                interests = {listener.interest for listener in listeners}
-                frames, has_gap = await self._reader.run(partial(_read, tail, interests))
+                subscriptions = {listener.subscription for listener in listeners}
+                frames, has_gap = await self._reader.run(partial(_read, tail, subscriptions))
                 for listener in listeners:
                     if has_gap or not listener.is_synced:
                         listener.offer(_SYNC)
                         listener.is_synced = True
-                    listener.offer(frames[listener.interest])
-                sent = sum(len(frames[listener.interest]) for listener in listeners)
+                    listener.offer(frames[listener.subscription])
+                sent = sum(len(frames[listener.subscription]) for listener in listeners)
                 await asyncio.sleep(max(_POLL_SECONDS, sent / BYTES_PER_SECOND))
         except RequestError as error:
             self._fail(error)
@@ -136,18 +149,28 @@ class Broadcast:
             listener.fail(error)
 
 
-def _read(tail: FeedTail, interests: Iterable[Interest]) -> tuple[dict[Interest, bytes], bool]:
-    """The frames for each interest, with only the newest event of each question."""
+def _read(
+    tail: FeedTail, subscriptions: Iterable[Subscription]
+) -> tuple[dict[Subscription, bytes], bool]:
+    """The new frames for each subscription, and whether updates may have been missed.
+
+    Of several events on one question, only the newest is sent.
+    """
     events, has_gap = tail.read()
-    frames: defaultdict[Interest, list[bytes]] = defaultdict(list)
+    frames: defaultdict[Subscription, list[bytes]] = defaultdict(list)
     for subject, event in dict(zip(map(_subject_of, events), events, strict=True)).items():
         frame = b"event: consensus\ndata: %b\n\n" % event
-        for interest in ((None, None), (subject.domain, None), (subject.domain, subject.question)):
-            frames[interest].append(frame)
-    return {interest: b"".join(frames[interest]) for interest in interests}, has_gap
+        for subscription in (
+            (None, None),
+            (subject.domain, None),
+            (subject.domain, subject.question),
+        ):
+            frames[subscription].append(frame)
+    return {subscription: b"".join(frames[subscription]) for subscription in subscriptions}, has_gap
 
 
 async def _stream(request: web.Request, listener: _Listener) -> web.StreamResponse:
+    """Write a listener's frames until it disconnects or the feed fails."""
     frames = await listener.take()  # A failure up to here is still an ordinary error response.
     headers = {"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"}
     response = web.StreamResponse(headers=headers)

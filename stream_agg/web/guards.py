@@ -1,4 +1,4 @@
-"""The bearer token, and the headers that confine the page."""
+"""HTTP security: the bearer token, and headers that limit what a browser lets the page do."""
 
 import hashlib
 import hmac
@@ -32,6 +32,7 @@ _HEADERS = {
 
 
 def guarded(handler: Handler, token: str | None) -> Handler:
+    """The handler, made to refuse requests without the token. With no token set, it is open."""
     if not token:
         return handler
     expected = _digest(token)
@@ -53,10 +54,10 @@ async def add_headers(request: web.Request, response: web.StreamResponse) -> Non
 
 
 def quotes_no_request(record: logging.LogRecord) -> bool:
-    """A log filter. aiohttp quotes the line that it cannot parse, which may hold the token."""
+    """A log filter that drops aiohttp's parse errors, which may quote a line with the token."""
     return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
 
 
 def _digest(token: str) -> bytes:
-    """Digests all have one length, so comparing them does not give away even the token's."""
+    """A hash of the token. All hashes are equally long, so comparing them hides its length too."""
     return hashlib.sha256(token.strip().encode(errors="surrogateescape")).digest()

@@ -27,7 +27,10 @@ _HEADERS = {
 
 
 class RequestError(StreamAggError):
-    """`code` is for programs, and the message is for people."""
+    """Raise this to answer a request with an error.
+
+    `code` is for programs and decides the HTTP status. The message is for people.
+    """
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(message)
@@ -46,6 +49,7 @@ class RequestError(StreamAggError):
 
 @web.middleware
 async def as_json(request: web.Request, handler: Handler) -> web.StreamResponse:
+    """Answer every failure, expected or not, with the API's JSON form of an error."""
     try:
         return await handler(request)
     except RequestError as error:

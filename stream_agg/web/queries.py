@@ -1,4 +1,8 @@
-"""What a request may ask. Ids go in the query, since clients rewrite `..` and `/` in a path."""
+"""The query parameters of each route, and paging by cursor.
+
+Ids go in the query and not in the path, since clients rewrite `..` and `/` in a path. A cursor is
+the sort key of a page's last item, so items that come or go do not shift the later pages.
+"""
 
 from base64 import urlsafe_b64decode, urlsafe_b64encode
 from bisect import bisect_right
@@ -11,7 +15,7 @@ from msgspec import Meta, Struct
 
 from stream_agg.events.limits import MAX_ID_LENGTH
 from stream_agg.events.wire import DEFAULT_DOMAIN
-from stream_agg.store.browsing import Place
+from stream_agg.store.browsing import SortKey
 from stream_agg.web.problems import RequestError
 
 MAX_LIMIT = 1000
@@ -20,29 +24,29 @@ Id = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
 
 
 class Query(Struct, frozen=True, kw_only=True):
-    pass
+    """The parameters of a route. A subclass's fields are the only ones that the route accepts."""
 
 
 class PageQuery(Query, frozen=True, kw_only=True):
     limit: Annotated[int, Meta(ge=1, le=MAX_LIMIT)] = 100
     cursor: str | None = None
 
-    def place(self) -> Place | None:
-        """Where the previous page ended."""
+    def after(self) -> SortKey | None:
+        """The sort key at which the previous page ended, or None for the first page."""
         if self.cursor is None:
             return None
         try:
-            return msgspec.json.decode(urlsafe_b64decode(f"{self.cursor}=="), type=Place)
+            return msgspec.json.decode(urlsafe_b64decode(f"{self.cursor}=="), type=SortKey)
         except (ValueError, msgspec.DecodeError):
             message = "the cursor is not one that this API gave; pass the last page's `next`"
             raise RequestError("bad_request", message) from None
 
-    def page_of(self, places: Sequence[Place]) -> tuple[slice, str | None]:
-        """The part of an ascending list that is asked for, and the cursor to the rest."""
-        place = self.place()
-        start = bisect_right(places, place) if place else 0
+    def page_of(self, sort_keys: Sequence[SortKey]) -> tuple[slice, str | None]:
+        """This page's slice of an ascending list, and the cursor to the next page, if any."""
+        last = self.after()
+        start = bisect_right(sort_keys, last) if last else 0
         end = start + self.limit
-        return slice(start, end), cursor_at(places[end - 1] if end < len(places) else None)
+        return slice(start, end), cursor_at(sort_keys[end - 1] if end < len(sort_keys) else None)
 
 
 class DomainQuery(Query, frozen=True, kw_only=True):
@@ -65,8 +69,9 @@ class FeedQuery(Query, frozen=True, kw_only=True):
 Q = TypeVar("Q", bound=Query)
 
 
-def parse(request: web.Request, kind: type[Q]) -> Q:
-    given, known = request.query, kind.__struct_fields__
+def parse(request: web.Request, query_type: type[Q]) -> Q:
+    """The request's parameters. A missing, unknown, repeated or wrong one is a `bad_request`."""
+    given, known = request.query, query_type.__struct_fields__
     for name in given:
         if name not in known:
             message = f"there is no parameter {name!r:.40}; this route takes {', '.join(known)}"
@@ -74,7 +79,7 @@ def parse(request: web.Request, kind: type[Q]) -> Q:
         if len(given.getall(name)) > 1:
             raise RequestError("bad_request", f"the parameter {name} is given twice; give it once")
     try:
-        return msgspec.convert(dict(given), kind, strict=False)
+        return msgspec.convert(dict(given), query_type, strict=False)
     except msgspec.ValidationError as error:
         cause, _, name = str(error).removesuffix("`").partition(" - at `$.")
         if name == "limit":
@@ -86,5 +91,6 @@ def parse(request: web.Request, kind: type[Q]) -> Q:
         raise RequestError("bad_request", f"wrong parameter {name}: {cause}") from None
 
 
-def cursor_at(place: Place | None) -> str | None:
-    return urlsafe_b64encode(msgspec.json.encode(place)).decode().rstrip("=") if place else None
+def cursor_at(last: SortKey | None) -> str | None:
+    """The cursor for the page that follows this sort key, or None without one."""
+    return urlsafe_b64encode(msgspec.json.encode(last)).decode().rstrip("=") if last else None

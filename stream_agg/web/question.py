@@ -1,4 +1,4 @@
-"""One question in full: how its consensus moved, and who stands behind it."""
+"""The parts of the `question` route's answer: consensus history, forecasts and their weights."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -21,7 +21,7 @@ Json = dict[str, Any]
 
 
 def history(state: QuestionState) -> Iterator[Json]:
-    """The book's trail, oldest first, with its numbers named."""
+    """The points of the question's consensus history, oldest first, as JSON objects."""
     assert state.estimate
     options = label_names(state.estimate.labels)
     for time, *values in sorted(state.history.points(), key=lambda point: point[0]):
@@ -39,10 +39,11 @@ def history(state: QuestionState) -> Iterator[Json]:
 
 
 def weights(state: QuestionState, configured: Method, fit: FittedModel | None) -> dict[str, float]:
-    """Each standing forecaster's share in the consensus, found by computing that again.
+    """The weight of each standing forecast in the consensus, by forecaster.
 
-    There are none if the method has no such thing, or if the published consensus does not come
-    out again, because its model is gone or the method's settings have changed.
+    Weights are not stored, so the consensus is computed again with `fit`, the model that it used.
+    The result is empty if the method has no weights, or if the published consensus is not
+    reproduced because its model is gone or the method's settings have changed.
     """
     estimate, (sample, _) = state.estimate, standing_sample(state)
     if not (estimate and sample) or (estimate.model_version and not fit):
@@ -61,7 +62,7 @@ def weights(state: QuestionState, configured: Method, fit: FittedModel | None) -
 def described(
     state: QuestionState, forecast: Forecast, *, standing: bool, weight: float | None
 ) -> Json:
-    """A forecast in the fields of its input event, less those that the question gives."""
+    """A forecast as its input event without type and question, plus `standing` and `weight`."""
     event = msgspec.to_builtins(as_event(state.domain, state.question, forecast))
     own = {name: event[name] for name in event if name not in ("type", "domain", "question")}
     return own | {"standing": standing, "weight": weight if standing else None}

@@ -1,4 +1,4 @@
-"""Reading Redis for HTTP clients, off the event loop and without starving the stream."""
+"""Reading Redis for HTTP clients, off the event loop and without slowing the event stream much."""
 
 import asyncio
 import threading
@@ -15,15 +15,16 @@ T = TypeVar("T")
 MAX_WAITING = 64
 TIMEOUT_SECONDS = 8
 _BURST_SECONDS = 0.25
-"""The CPU time that a rested reader may spend at full speed."""
+"""The processor time that a reader may spend with no rest, after it has been idle."""
 _MAX_SLOWDOWN = 4
-"""Waiting for Redis looks like a slow core too, and must not earn a long rest."""
+"""Caps the correction for a busy core, since time spent waiting for Redis looks just the same."""
 
 
-class Reader:
-    """One thread that rests enough to take only `share` of the CPU time that the worker can get.
+class PacedReader:
+    """Runs reads on one thread, which rests so as to use only `share` of the worker's processor.
 
-    All threads of a worker take turns on one interpreter, so a thread alone would protect nothing.
+    All threads of a worker take turns on one interpreter, so a thread that never rested would take
+    its time from the processing of events.
     """
 
     def __init__(self, share: float) -> None:
@@ -31,9 +32,15 @@ class Reader:
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="stream-agg-http")
         self._closed = threading.Event()
         self._waiting = 0
-        self._rested_at = 0.0
+        self._paid_off_at = 0.0
+        """The monotonic time by which the work done so far will be back within the share."""
 
     async def run(self, read: Callable[[], T]) -> T:
+        """Call `read` on the thread, in its turn, and return the result.
+
+        Raises `RequestError` if too many reads are waiting, if no result comes in time, or if Redis
+        is away.
+        """
         if self._waiting >= MAX_WAITING:
             raise RequestError("busy", f"{MAX_WAITING} requests are waiting already; try again")
         self._waiting += 1
@@ -53,13 +60,15 @@ class Reader:
         self._thread.shutdown(wait=False, cancel_futures=True)
 
     def _paced(self, read: Callable[[], T]) -> T:
-        self._closed.wait(self._rested_at - _BURST_SECONDS / self._share - time.monotonic())
-        started, own, whole = time.monotonic(), time.thread_time(), time.process_time()
+        self._closed.wait(self._paid_off_at - _BURST_SECONDS / self._share - time.monotonic())
+        started = time.monotonic()
+        thread_cpu, process_cpu = time.thread_time(), time.process_time()
         try:
             return read()
         finally:
-            own, whole = time.thread_time() - own, time.process_time() - whole
-            # CPU time costs more where the worker gets only part of a core, as under a quota.
-            slowdown = (time.monotonic() - started) / whole if whole else 1
-            cost = own * min(max(slowdown, 1), _MAX_SLOWDOWN)
-            self._rested_at = max(self._rested_at, started) + cost / self._share
+            thread_cpu = time.thread_time() - thread_cpu
+            process_cpu = time.process_time() - process_cpu
+            # Where the worker gets only part of a core, as under a quota, rest that much longer.
+            slowdown = (time.monotonic() - started) / process_cpu if process_cpu else 1
+            cost = thread_cpu * min(max(slowdown, 1), _MAX_SLOWDOWN)
+            self._paid_off_at = max(self._paid_off_at, started) + cost / self._share

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 log.addFilter(guards.quotes_no_request)
 
 Probe = Callable[[], str | None]
-"""Says what is wrong with the worker, or gives None if nothing is."""
+"""A health check. It returns what is wrong with the worker, or None if nothing is."""
 
 DEFAULT_PORT = 6066
 _MEDIA_TYPES = {
@@ -60,7 +60,10 @@ async def serving(
 
 
 def browsable(view: View) -> web.Application:
-    """The API and the feed behind the token, and the page, which holds no data, in front of it."""
+    """An application with the API, the feed and the live page.
+
+    The API and the feed need the token, if one is set. The page's files hold no data, and do not.
+    """
     application = web.Application(middlewares=[problems.as_json])
     api, broadcast = Api(view), Broadcast(view)
     for name, handler in (api.handlers() | {"feed": broadcast.handle}).items():
@@ -81,7 +84,7 @@ def browsable(view: View) -> web.Application:
 
 
 async def _listen(runner: web.AppRunner, settings: Settings) -> None:
-    """Without a port set, a second worker on the same machine takes any free one."""
+    """Bind the port. If none is set and the default is taken, bind any free one."""
     host = settings.http_host
     for port in (DEFAULT_PORT, 0) if settings.http_port is None else (settings.http_port,):
         try:

@@ -1,4 +1,4 @@
-"""One real worker on a Redis Cluster for most tests, and the routes alone for those that harm."""
+"""Most tests share one real worker on a Redis Cluster. Disruptive ones get their own server."""
 
 import pytest
 from redis import Redis

@@ -41,7 +41,7 @@ def test_pages_neither_skip_nor_repeat_questions_that_have_one_time(api, limit):
     assert paged == api.get("questions", domain="paged")["questions"]
 
 
-def test_a_page_of_large_books_ends_early_and_the_next_goes_on(rig, monkeypatch):
+def test_a_page_of_large_questions_ends_early_and_the_next_goes_on(rig, monkeypatch):
     whole, _ = browsing.newest_states(rig.view, "paged", None, 100)
     monkeypatch.setattr(browsing, "PAGE_BYTES", 1)
     first, place = browsing.newest_states(rig.view, "paged", None, 100)

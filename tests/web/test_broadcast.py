@@ -27,7 +27,7 @@ def test_updates_come_from_every_shard_of_a_cluster_and_can_be_filtered(api, rig
         assert next(updates(one)) == heard[names[7]]
 
 
-def test_only_news_is_sent_and_a_burst_is_merged(site):
+def test_only_new_updates_are_sent_and_a_burst_is_merged(site):
     site.commit([event("old")])
     with site.feed() as frames:
         site.commit([event(version=1)], [event(version=2), event("other")])

@@ -16,7 +16,7 @@ def run_together(reader, reads):
 
 
 def test_requests_past_the_queue_are_refused_at_once():
-    *served, refused = run_together(reading.Reader(1), [int] * (reading.MAX_WAITING + 1))
+    *served, refused = run_together(reading.PacedReader(1), [int] * (reading.MAX_WAITING + 1))
     assert served == [0] * reading.MAX_WAITING
     assert refused.code == "busy"
 
@@ -24,7 +24,7 @@ def test_requests_past_the_queue_are_refused_at_once():
 def test_a_read_that_hangs_is_given_up(monkeypatch):
     monkeypatch.setattr(reading, "TIMEOUT_SECONDS", 0.05)
     release = threading.Event()
-    [error] = run_together(reading.Reader(1), [release.wait])
+    [error] = run_together(reading.PacedReader(1), [release.wait])
     release.set()
     assert error.code == "unavailable"
 
@@ -37,5 +37,5 @@ def test_the_reader_rests_in_proportion_to_its_work(monkeypatch):
         return started
 
     monkeypatch.setattr(reading, "_BURST_SECONDS", 0)
-    first, second = run_together(reading.Reader(0.05), [work, work])
+    first, second = run_together(reading.PacedReader(0.05), [work, work])
     assert second - first >= 0.19
