@@ -69,6 +69,7 @@ class Stream:
 
     @classmethod
     def read(cls, path: Path) -> "Stream":
+        """Read a stream, and the hub's own ensemble from the `.official` file if there is one."""
         questions: defaultdict[Key, Question] = defaultdict(Question)
         for event in _events(path):
             question = questions[_key(event)]
@@ -95,13 +96,13 @@ class Stream:
 
 @dataclass(frozen=True)
 class Figures:
-    """How a feed did. The figures of intervals are None for probabilities."""
+    """The accuracy of a feed. The figures about intervals are None for probabilities."""
 
     questions: int
     unanswered: int
-    """Resolved questions with no consensus in time. They are in no other figure."""
+    """The resolved questions that had no consensus by their cutoff. No other figure counts them."""
     ratios: dict[str, float]
-    """To `mean`, `median` and, where there is one, `official`."""
+    """The feed's loss divided by that of `mean`, `median` and, if there is one, `official`."""
     coverage_90: float | None = None
     share_with_interval: float | None = None
 
@@ -202,6 +203,7 @@ def _interval_scores(question: Question, consensus: Event) -> tuple[float, dict[
 
 
 def _standing(forecasts: list[Event]) -> list[int]:
+    """The index of each forecaster's last forecast."""
     return list({event["forecaster"]: at for at, event in enumerate(forecasts)}.values())
 
 
@@ -223,6 +225,7 @@ def _events(path: Path) -> Iterator[Event]:
 
 
 def _beside(path: Path, role: str) -> Iterable[Event]:
+    """The events of the stream's `.official` or `.revised` file, or none if it has no such file."""
     companion = path.with_name(f"{path.name.removesuffix(SUFFIX)}.{role}{SUFFIX}")
     return _events(companion) if companion.exists() else ()
 

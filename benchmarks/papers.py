@@ -1,6 +1,6 @@
 """Reproduce the synthetic findings of the papers, and fail if one of them does not hold.
 
-Run `python benchmarks/papers.py`. It prints each claim with what was measured, and draws the
+Run `python benchmarks/papers.py`. It prints each finding with what was measured, and draws the
 figures of docs/papers.md.
 """
 
@@ -30,7 +30,9 @@ SIZES = (5, 20, 35)
 RUNS = 40
 
 
-class Claim(NamedTuple):
+class Finding(NamedTuple):
+    """A finding of a paper, whether the simulation bears it out, and the figures that show it."""
+
     text: str
     holds: bool
     measured: str
@@ -53,7 +55,8 @@ def estimator_errors(
     return ((estimates - x.T) ** 2).mean(axis=1)
 
 
-def lvbc_figures(images: Path) -> Iterator[Claim]:
+def lvbc_figures(images: Path) -> Iterator[Finding]:
+    """Reproduce figures 3 and 4 of the Bayesian consensus paper."""
     figure = Figure((9, 5.2), layout="constrained")
     rows, rmse = figure.subplots(2, 3, sharex=True, sharey=True), np.empty((2, 3, 5, 4))
     for row, (alpha, beta) in enumerate([(1.2, 0.2), (0.8, -0.2)]):
@@ -72,32 +75,35 @@ def lvbc_figures(images: Path) -> Iterator[Claim]:
 
     naive, conservative, greedy, bayesian = np.moveaxis(rmse, -1, 0)
     over, under = bayesian / greedy
-    yield Claim(
+    yield Finding(
         "LVBC figure 3: where instruments overestimate, greedy is marginally ahead of Bayesian",
         over.min() > 1 and over.max() < 1.05,
         f"RMSE ratio {over.min():.3f} to {over.max():.3f}",
     )
-    yield Claim(
+    yield Finding(
         "LVBC figure 4: where they underestimate, Bayesian is ahead of greedy",
         under.max() < 1,
         f"RMSE ratio {under.min():.3f} to {under.max():.3f}",
     )
     ratio = bayesian / conservative
-    yield Claim(
+    yield Finding(
         "LVBC figures 3 and 4: Bayesian beats conservative everywhere",
         ratio.max() < 1,
         f"RMSE ratio {ratio.min():.2f} to {ratio.max():.2f}",
     )
     ratio = bayesian / naive
-    yield Claim(
+    yield Finding(
         "LVBC figures 3 and 4: Bayesian beats naive everywhere",
         ratio.max() < 1,
         f"RMSE ratio {ratio.min():.2f} to {ratio.max():.2f}",
     )
 
 
-def lvbc_propositions(images: Path) -> Iterator[Claim]:
-    """Each bound is crossed from 0.8 to 1.25 times its value: the ratio of errors must pass 1."""
+def lvbc_propositions(images: Path) -> Iterator[Finding]:
+    """Check propositions 4, 6 and 7, each of which says where one estimator overtakes another.
+
+    A parameter is varied from 0.8 to 1.25 times its bound. The ratio of errors must cross 1 there.
+    """
     factors = np.array([0.8, 0.9, 1, 1.1, 1.25])
     ratios = np.empty((3, 3, len(factors)))
     crowds = [(4, 6, 0.7), (5, 5, 1.5), (3, 9, 1.2)]
@@ -114,20 +120,20 @@ def lvbc_propositions(images: Path) -> Iterator[Claim]:
         ratios[:, at, step] = fourth[2] / fourth[1], sixth[3] / sixth[1], seventh[3] / seventh[2]
 
     figure = Figure((9, 3), layout="constrained")
-    claims = [
+    findings = [
         (4, "greedy", "conservative", "σ*²/σ²", "up to (n/m + 2)α²", 1),
         (6, "Bayesian", "conservative", "σ*²/σ²", "up to (n/m)α² + 2", 1),
         (7, "Bayesian", "greedy", "α", "above √(3/2 + √(9/4 + 2m/n)), at σ*²/σ² = 2", -1),
     ]
-    for axes, ratio, claim in zip(figure.subplots(1, 3), ratios, claims, strict=True):
-        number, winner, loser, varied, bound, direction = claim
+    for axes, ratio, finding in zip(figure.subplots(1, 3), ratios, findings, strict=True):
+        number, winner, loser, varied, bound, direction = finding
         axes.plot(factors, ratio.T, marker="o", ms=4, label=[f"{m}, {n}" for m, n, _ in crowds])
         axes.axhline(1, color="grey", lw=0.7)
         axes.axvline(1, color="grey", lw=0.7)
         axes.set(xlabel=f"{varied} ÷ its bound", ylabel=f"MSE, {winner} ÷ {loser}")
         axes.set_title(f"Proposition {number}", size=10)
         inside, at_bound, outside = ratio[:, ::2].T[::direction]
-        yield Claim(
+        yield Finding(
             f"LVBC proposition {number}: {winner} beats {loser} for {varied} {bound}",
             inside.max() < 1 < outside.min() and np.abs(at_bound - 1).max() < 0.01,
             f"MSE ratio at the bound {at_bound.min():.3f} to {at_bound.max():.3f}",
@@ -137,7 +143,10 @@ def lvbc_propositions(images: Path) -> Iterator[Claim]:
 
 
 def information_worlds(forecasters: int, questions: int) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """Section 4's Σ, forecasts and outcomes. The worlds of a run share their δ."""
+    """Yield Σ, forecasts and outcomes for each run, simulated as in section 4 of the paper.
+
+    A run draws the same δ whatever the numbers of forecasters and questions.
+    """
     for run in range(RUNS):
         random = np.random.default_rng(run)
         delta = random.uniform(0.1, 0.9, max(SIZES))
@@ -158,6 +167,7 @@ def information_errors(forecasters: int, questions: int) -> Floats:
 
 
 def method_error(*, known_prior: bool) -> float:
+    """The mean RMSE of the method `partial_information`, with 20 forecasters and 20 questions."""
     blank, errors = Aggregator(create("partial_information", known_prior=known_prior)), []
     for _, z, outcome in information_worlds(20, 20):
         panel = Panel.of("numeric", z, baseline=0)
@@ -165,7 +175,8 @@ def method_error(*, known_prior: bool) -> float:
     return float(np.sqrt(np.square(errors).mean(axis=1)).mean())
 
 
-def partial_information(images: Path) -> Iterator[Claim]:
+def partial_information(images: Path) -> Iterator[Finding]:
+    """Reproduce figure 4 of the partial information paper."""
     shapes = {(20, size) for size in SIZES} | {(size, 20) for size in SIZES}
     rmse = {shape: information_errors(*shape) for shape in shapes}
     by_questions = np.array([rmse[20, size] for size in SIZES])
@@ -181,33 +192,34 @@ def partial_information(images: Path) -> Iterator[Claim]:
 
     mean, median, estimated, true = np.array(list(rmse.values())).T
     centre = zip(AGGREGATORS, rmse[20, 20], strict=True)
-    yield Claim(
+    yield Finding(
         "Partial information figure 4: true Σ beats estimated Σ, which beats mean and median",
         ((true < estimated) & (estimated < np.minimum(mean, median))).all(),
         "RMSE at N = K = 20: " + ", ".join(f"{name} {error:.2f}" for name, error in centre),
     )
     gap = by_questions[:, 2] - by_questions[:, 3]
     far, farthest = (np.subtract(*information_errors(20, size)[2:]) for size in (200, 2000))
-    yield Claim(
+    yield Finding(
         "Partial information figure 4a: estimated Σ nears true Σ, given far more questions",
         farthest < far < gap.min() and farthest < gap.min() / 2,
         f"gap {gap[0]:.2f} at K = 5, {gap[-1]:.2f} at 35, {far:.2f} at 200, {farthest:.2f} at 2000",
     )
     gain = by_crowd[0] - by_crowd[-1]
-    yield Claim(
+    yield Finding(
         "Partial information figure 4b: more forecasters help estimated Σ more than the mean",
         gain[2] > gain[0] > 0,
         f"from N = 5 to 35 RMSE falls by {gain[2]:.2f} against {gain[0]:.2f}",
     )
     known, unknown = method_error(known_prior=True), method_error(known_prior=False)
-    yield Claim(
+    yield Finding(
         "The method partial_information does as well as estimated Σ when it has `known_prior`",
         known <= rmse[20, 20][2],
         f"RMSE {known:.2f}; {unknown:.2f} without it",
     )
 
 
-def extremizing_regions(images: Path) -> Iterator[Claim]:
+def extremizing_regions(images: Path) -> Iterator[Finding]:
+    """Reproduce figure 1 of the Bayesian ensembles paper."""
     figure = Figure((9, 3.3), layout="constrained")
     grid, prior = (np.arange(400) + 0.5) / 400, special.ndtr(-1.25 / 2**0.5)
     reports = np.array(list(product(grid, grid)))
@@ -234,25 +246,25 @@ def extremizing_regions(images: Path) -> Iterator[Claim]:
     save(figure, images / "papers-extremizing.png")
 
     beta, private_only, with_shared = np.mean(regions, axis=1)
-    yield Claim(
+    yield Finding(
         "Ensembles figure 1a: with private information, beta/Bernoulli always extremizes",
         beta == 0,
         f"{beta:.0%} of reports anti-extremize",
     )
     pair = np.array([[0.75, 0.5], [0.75, 0.75]])
     example = conjugate_ensemble("beta_bernoulli", pair, prior=0.5, strength=2, private=1, shared=1)
-    yield Claim(
+    yield Finding(
         "Ensembles figure 1b: with a shared point it anti-extremizes at p₂ = 1/2, and not at 3/4",
         extremizes(example, pair.mean(axis=1), 0.5).tolist() == [False, True],
         f"{example[0]:.3f} against an average of 0.625; {example[1]:.3f} against 0.75",
     )
-    yield Claim(
+    yield Finding(
         "Ensembles figure 1c: normal/normal mostly extremizes, but not always",
         0 < private_only < 0.5,
         f"{private_only:.0%} of reports anti-extremize",
     )
     reach = [np.abs(each - prior).mean() for each in pooled[1:]]
-    yield Claim(
+    yield Finding(
         "Ensembles figure 1d: sharing a point enlarges that region and lessens the extremizing",
         with_shared > private_only and reach[1] < reach[0],
         f"{with_shared:.0%} anti-extremize; distance from p₀ {reach[0]:.2f} to {reach[1]:.2f}",
@@ -271,9 +283,11 @@ def main() -> int:
     images.mkdir(parents=True, exist_ok=True)
     failed = False
     for study in (lvbc_figures, lvbc_propositions, extremizing_regions, partial_information):
-        for claim in study(images):
-            print("holds" if claim.holds else "FAILS", f"{claim.text}\n      {claim.measured}")
-            failed |= not claim.holds
+        for finding in study(images):
+            print(
+                "holds" if finding.holds else "FAILS", f"{finding.text}\n      {finding.measured}"
+            )
+            failed |= not finding.holds
     return int(failed)
 
 

@@ -1,4 +1,9 @@
-"""The mathematics, usable without Kafka or Redis: arrays in, arrays out.
+"""The aggregation methods, which turn arrays of forecasts into a consensus and do no I/O.
+
+Start with `Panel` (the forecasts), `create` (a method by name) and `Aggregator` (which fits a
+method and predicts with it). Each package here is a family of methods, mostly from one source.
+Families do not import each other, apart from `auto`, which combines them. What they share is in the
+modules beside this one.
 
 The names in `__all__` are public, here and in each family's package.
 """

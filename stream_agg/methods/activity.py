@@ -1,4 +1,7 @@
-"""Which forecasters are worth a row of Σ."""
+"""Which forecasters a model covers: all who took part, or only the most active.
+
+A model with an entry for each pair of forecasters, such as a covariance, can afford only a few.
+"""
 
 import numpy as np
 
@@ -19,10 +22,10 @@ def ages(panel: Panel) -> Ints:
 def most_active(panel: Panel, limit: int) -> Ints:
     """Up to `limit` indices into `panel.names`, the most active forecaster first.
 
-    A forecast's worth halves with every tenth of the questions (at least ten) that came after it,
-    and someone whose forecasts are together worth less than one has left. Ties are settled by the
-    forecasts themselves, never by name or position, so forecasters who always said the same are
-    taken or left together.
+    Activity is a count of forecasts in which older ones weigh less: the weight halves with every
+    tenth of the questions (at least ten) that came later. A forecaster whose activity is below 1 is
+    taken to have left. Ties are broken by the forecasts themselves, never by name or position, so
+    forecasters who always said the same are taken or left out together.
     """
     size = len(panel.names)
     worth = 0.5 ** (ages(panel) / max(len(panel) / 10, 10))
@@ -38,7 +41,7 @@ def most_active(panel: Panel, limit: int) -> Ints:
 
 
 def _tie_breakers(panel: Panel) -> Floats:
-    """A hash of each forecaster's ranks in the crowds, which favours no kind of opinion."""
+    """A hash of each forecaster's ranks in the crowds, which favours neither high nor low ones."""
     segments = panel.segments
     order = segments.argsort(panel.points)
     ordered = panel.points[order]
@@ -49,5 +52,5 @@ def _tie_breakers(panel: Panel) -> Floats:
 
 
 def roster_of(panel: Panel) -> Roster:
-    """Those who have a forecast in the panel."""
+    """The roster of everyone who has a forecast in the panel."""
     return Roster(panel.names[at] for at in np.flatnonzero(np.bincount(panel.forecaster)).tolist())

@@ -1,4 +1,4 @@
-"""A method together with what it has learned, and the guarantees that hold for any method."""
+"""Running a method: fitting it, predicting with it, and making sure that its answer is valid."""
 
 import logging
 from dataclasses import dataclass, field
@@ -32,15 +32,15 @@ class Consensus:
     values: Floats
     """Questions × the panel's columns."""
     band: Floats
-    """Questions × `BAND_LEVELS`; NaN where there is none."""
+    """For numeric questions, quantiles as questions × `BAND_LEVELS`; NaN where there are none."""
     ready: Bools
-    """False where the fallback pool stood in for the method."""
+    """For each question, False if the method had no answer and the `fallback` pool was used."""
     weights: Floats | None
-    """Each forecast's share in its question, where the method has such a thing."""
+    """Each forecast's share in its question's consensus, or None if the method has no weights."""
 
 
 def fallback(kind: Kind) -> Mean | Median:
-    """The pool that stands in for a method that is not ready."""
+    """The pool to use where a method has no answer: the mean of probabilities, else the median."""
     return Mean() if kind in PROBABILITY_KINDS else Median()
 
 
@@ -57,7 +57,7 @@ class Aggregator:
     series: SeriesTable = field(default_factory=dict)
 
     def fit(self, evidence: Evidence | Panel) -> "Aggregator":
-        """Refit on the evidence. If that is too thin for a model, the present one is kept."""
+        """Return an aggregator fitted on the evidence, or this one if there is too little."""
         self._require(evidence.kind)
         if isinstance(evidence, Panel):
             evidence = Evidence(evidence)
@@ -65,14 +65,17 @@ class Aggregator:
         return self if model is None else Aggregator(self.method, model, evidence.series)
 
     def predict(self, panel: Panel) -> Consensus:
-        """The consensus on each question, from a panel of standing forecasts."""
+        """The consensus on each question of a panel of standing forecasts.
+
+        Raises `UnservedKindError` if the method does not serve the panel's kind of question.
+        """
         self._require(panel.kind)
         with np.errstate(all="ignore"):
             pooled = self.method.predict(with_series(panel, self.series), self.model)
         return _made_valid(pooled, panel)
 
     def predict_or_fall_back(self, panel: Panel) -> Consensus:
-        """Like `predict`, but another kind of question or a fault in the method stops nothing."""
+        """Like `predict`, but use the `fallback` pool if the method fails or lacks this kind."""
         if panel.kind in self.method.kinds:
             try:
                 return self.predict(panel)
@@ -86,7 +89,7 @@ class Aggregator:
 
 
 def _made_valid(pooled: Pooled | None, panel: Panel) -> Consensus:
-    """Stand in where the method had no answer; then normalise, sort and bound."""
+    """Fill in missing answers from the fallback, normalise options, and sort and bound numbers."""
     if pooled is None:
         pooled = Pooled(np.full((len(panel), panel.values.shape[1]), np.nan))
     values = pooled.values

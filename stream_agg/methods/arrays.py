@@ -13,19 +13,22 @@ EPSILON = 0.001
 
 
 def clipped(probability: Floats) -> Floats:
+    """Probabilities kept `EPSILON` away from 0 and 1, so that transforms of them are finite."""
     return np.minimum(np.maximum(probability, EPSILON), 1 - EPSILON)
 
 
 def logit(probability: Floats) -> Floats:
+    """The log odds of clipped probabilities."""
     return special.logit(clipped(probability))
 
 
 def probit(probability: Floats) -> Floats:
+    """Φ⁻¹ of clipped probabilities, where Φ is the standard normal distribution function."""
     return special.ndtri(clipped(probability))
 
 
 def regrid(quantiles: Floats, levels: Floats, wanted: Floats) -> Floats:
-    """Read rows of quantiles at other levels.
+    """Interpolate rows of quantiles from their `levels` to the `wanted` levels.
 
     Quantiles are joined by straight lines on the normal scale and the outer lines are extended,
     so a normal distribution is reproduced exactly and the result never crosses.
@@ -40,7 +43,7 @@ def regrid(quantiles: Floats, levels: Floats, wanted: Floats) -> Floats:
 
 
 def karmarkar(probability: Floats, exponent: float) -> Floats:
-    """pᵃ / (pᵃ + (1 − p)ᵃ).
+    """Raise the odds to a power a: pᵃ / (pᵃ + (1 − p)ᵃ). Above 1, that makes p more extreme.
 
     >>> karmarkar(np.array([0.75]), 2)
     array([0.9])

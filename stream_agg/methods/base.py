@@ -1,4 +1,4 @@
-"""What every aggregation method implements."""
+"""The interface of an aggregation method: `Method`, its `Model`, and the answer it gives."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,14 +15,14 @@ from stream_agg.methods.panel import Panel
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
-    """A method's answer for a panel."""
+    """A method's answer for a panel, before the `Aggregator` makes it a valid `Consensus`."""
 
     values: Floats
-    """Questions × the panel's columns. NaN in a row says: not ready for this question."""
+    """Questions × the panel's columns. A row with NaN means that the method has no answer."""
     band: Floats | None = None
     """For numeric questions, quantiles at `BAND_LEVELS`; NaN until they can be calibrated."""
     weights: Floats | None = None
-    """Each forecast's share in its question, where the method has such a thing."""
+    """Each forecast's share in its question's answer, or None if the method has no weights."""
 
 
 class Roster:
@@ -36,12 +36,15 @@ class Roster:
         return len(self.names)
 
     def find(self, panel: Panel) -> Ints:
-        """The place in the roster of each forecast's author, or −1 for a newcomer."""
+        """For each forecast, its forecaster's index in the roster, or −1 for a newcomer."""
         places = np.array([self._index.get(name, -1) for name in panel.names], np.int64)
         return places[panel.forecaster]
 
     def gather(self, panel: Panel, known: Floats, newcomer: float | Floats) -> Floats:
-        """Each forecast's entry of a per-forecaster array, with a default for newcomers."""
+        """For each forecast, its forecaster's entry in `known`, which is in the roster's order.
+
+        A forecaster who is not on the roster gets `newcomer`.
+        """
         return np.concatenate([known, np.full((1, *known.shape[1:]), newcomer)])[self.find(panel)]
 
 
@@ -52,7 +55,10 @@ class Model(msgspec.Struct, frozen=True, dict=True, eq=False):
     """
 
     def served(self) -> Self:
-        """The model without whatever only the next fit needs. This part goes to every shard."""
+        """The part of the model that `predict` needs, which is sent to every shard.
+
+        Override this to leave out whatever only the next fit needs.
+        """
         return self
 
     def describe_forecasters(self) -> dict[str, dict[str, Any]]:
@@ -65,24 +71,26 @@ class Model(msgspec.Struct, frozen=True, dict=True, eq=False):
 
 
 class Method(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, eq=False):
-    """An aggregation method. Its fields are its settings; its docstring's first line is listed.
+    """An aggregation method. Subclass it, set `name` and `kinds`, and implement `predict`.
 
-    Both operations are deterministic and free of I/O.
+    A method that learns also sets `learns_from` and `model_type`, and implements `fit`. Both
+    operations must be deterministic and free of I/O. The fields of the subclass are the method's
+    settings, and the first line of its docstring is what `stream-agg methods` shows.
     """
 
     name: ClassVar[str]
     kinds: ClassVar[tuple[Kind, ...]]
 
     learns_from: ClassVar[Literal["nothing", "outcomes", "forecasts"]] = "nothing"
-    """What triggers a refit. Only "forecasts" brings unresolved questions into the evidence."""
+    """What makes a refit due. Only with "forecasts" does the evidence hold open questions."""
     model_type: ClassVar[type[Model]] = Model
     patience: ClassVar[float] = 0.05
     """A refit is due once the new evidence is this share of what the last fit saw."""
 
     def fit(self, evidence: Evidence, previous: Any) -> Model | None:
-        """Learn a model, or return None if the evidence is too thin.
+        """Learn a model, or return None if there is too little evidence.
 
-        `previous` is the last model or None, for a warm start.
+        `previous` is the last model, from which a fit may start, or None if there is none.
         """
         return None
 

@@ -1,4 +1,8 @@
-"""Choice questions as binary events, one for each option."""
+"""Support for methods that are defined for binary events only.
+
+Such a method serves a choice question by treating each option as an event of its own. The
+`Aggregator` then scales the options' probabilities to sum to 1.
+"""
 
 from dataclasses import replace
 
@@ -11,7 +15,10 @@ from stream_agg.methods.segments import Segments
 
 
 def as_events(panel: Panel) -> Panel:
-    """A binary question for each option, with an even prior. Other kinds are left as they are."""
+    """Turn each option of a choice into a binary question with a prior of 1 / the options.
+
+    A panel of any other kind is returned as it is.
+    """
     if panel.kind != "choice":
         return panel
     options = Segments.of_counts(panel.width)
@@ -28,16 +35,16 @@ def as_events(panel: Panel) -> Panel:
 
 
 def from_events(panel: Panel, probabilities: Floats) -> Pooled:
-    """The answer for a panel, from a probability for each of its events."""
+    """Arrange a probability for each event of `as_events(panel)` as the answer for the panel."""
     return Pooled(probabilities.reshape(len(panel), panel.values.shape[1]))
 
 
 def base_rate(events: Panel) -> float:
-    """How often the events with no declared prior happened, by Laplace's rule."""
+    """How often the events with no declared prior happened, as (happened + 1) / (events + 2)."""
     outcomes = events.outcome[np.isnan(events.prior)]
     return float((outcomes.sum() + 1) / (len(outcomes) + 2))
 
 
 def priors(events: Panel, otherwise: float) -> Floats:
-    """p₀ for each event: its declared prior, if it has one."""
+    """Each event's prior probability p₀: the declared one, or else `otherwise`."""
     return clipped(np.where(np.isnan(events.prior), otherwise, events.prior))

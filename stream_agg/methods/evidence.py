@@ -1,4 +1,4 @@
-"""What a method is fitted on."""
+"""The training data that a method's `fit` receives."""
 
 from functools import cached_property
 
@@ -16,17 +16,23 @@ from stream_agg.methods.series import (
 
 
 class Evidence:
-    """The training window of one domain and kind.
+    """The training window of one domain and kind, in the views that methods need.
+
+    Most methods use `resolved`. Those that learn without outcomes use `crowds`.
 
     `panel` holds every forecast that counted, revised ones included, on resolved and unresolved
-    questions. `recorded` holds the track records' moments, which cover the whole history of the
-    questions that had a scale when they were scored.
+    questions. `recorded` holds the sums that the track records keep for LVBC. They reach back
+    beyond the window, and cover the questions that had a scale when they were scored.
     """
 
     def __init__(self, panel: Panel, recorded: Moments | None = None) -> None:
         self.kind = panel.kind
         known = np.flatnonzero(~np.isnan(panel.outcome))
         lives = panel.take(known[np.argsort(panel.resolved[known], kind="stable")])
+        """Like `resolved`, but over each question's whole life: revised forecasts are included.
+
+        `Panel.at` picks from it the forecasts that stood at a given moment.
+        """
         self.series: SeriesTable = {}
         self._panel, self._recorded, self._scaled = panel, recorded, ~np.isnan(lives.scale)
         if self.kind in NUMBER_KINDS and len(lives):

@@ -1,4 +1,8 @@
-"""The weighted estimator of section 6.3."""
+"""Weighting by the inverse of the mean squared error.
+
+This is the weighted estimator of section 6.3 of the Bayesian consensus paper. The family
+`combining` builds its inverse-variance weights on it.
+"""
 
 from typing import Annotated
 
@@ -35,7 +39,7 @@ class InverseMse(Method, frozen=True):
     model_type = WeightModel
 
     prior_questions: Annotated[float, Meta(ge=0, le=1e6)] = 3.0
-    """Each record starts with this many questions of typical error."""
+    """Each track record starts with this many questions of typical error."""
 
     def fit(self, evidence: Evidence, previous: WeightModel | None) -> WeightModel | None:
         panel = evidence.resolved

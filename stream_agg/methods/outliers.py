@@ -1,4 +1,4 @@
-"""Finding absurd numbers."""
+"""Finding absurd numbers, such as 2e30 in a crowd near 100, which would ruin a mean."""
 
 import numpy as np
 
@@ -9,10 +9,11 @@ from stream_agg.methods.series import MAX_CHANGE
 
 
 def near_median(panel: Panel, values: Floats, unit: Floats) -> Bools:
-    """False for a forecast that lies absurdly far from its crowd's median in any column.
+    """For each forecast, whether all its `values` are within a limit of its crowd's median.
 
-    That is `MAX_CHANGE` times the larger of the question's unit and the median distance. Measuring
-    from the crowd, not from the baseline, lets a real shock through.
+    The limit is `MAX_CHANGE` times the larger of the question's `unit` and the crowd's median
+    distance from its median. It is measured from the crowd, not from the baseline, so that a real
+    shock that the whole crowd sees is kept.
     """
     segments = panel.segments
     distance = np.abs(values - segments.spread(segments.median(values)))
@@ -21,10 +22,10 @@ def near_median(panel: Panel, values: Floats, unit: Floats) -> Bools:
 
 
 def plausible(panel: Panel) -> Bools:
-    """False for numbers that lie absurdly far from their crowd. Some forecast always remains.
+    """For each forecast, False if it is absurd. Every question keeps at least one forecast.
 
-    The unit is the series' scale, or else the size of the median; and at least the usual width of
-    the quantiles.
+    This is `near_median` with the series' scale as the unit, or without one the size of the median.
+    For quantiles the unit is at least their usual width. Probabilities are never absurd.
     """
     segments = panel.segments
     if panel.kind in PROBABILITY_KINDS:

@@ -1,4 +1,4 @@
-"""The forecasts on many questions, as flat arrays."""
+"""The input of every method: the forecasts on many questions, as flat arrays."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -30,7 +30,9 @@ class Panel:
 
     kind: Kind
     segments: Segments
+    """Which rows of the arrays by forecast belong to which question."""
     names: Sequence[str]
+    """The ids of the forecasters. Some of them may have no forecast in the panel."""
     levels: Floats
     """The level of each column for quantile questions; otherwise empty."""
 
@@ -42,14 +44,19 @@ class Panel:
     until: Floats
     """When the forecast was revised or withdrawn; infinite if it stands."""
     crowd_probability: Floats
+    """The mean probability that the forecaster expects the others to give."""
 
     # One entry per question.
     question: NDArray[np.object_]
     series: NDArray[np.object_]
     """The series' id, or "" where none was declared."""
     width: Ints
-    """The columns in use. Only training panels of choice questions have unused ones, holding 0."""
+    """How many columns the question uses.
+
+    A training panel may mix choices with different numbers of options. Unused columns hold 0.
+    """
     baseline: Floats
+    """The last known value of what is forecast, from which changes are measured."""
     scale: Floats
     """The typical size of outcome − baseline in the question's series."""
     prior: Floats
@@ -60,7 +67,7 @@ class Panel:
     resolved: Floats
     """When the outcome became known."""
     outcome: Floats
-    """1 or 0, the column of the right option, or the number."""
+    """1 or 0 for a binary question, the column of the option that happened, or the number."""
 
     @classmethod
     def of(
@@ -156,7 +163,7 @@ class Panel:
         return self.keep((self.time <= moment) & (moment < self.until))
 
     def by_width(self) -> Iterator[tuple[Ints, "Panel"]]:
-        """Split a training panel into parts with no unused column, each with its questions."""
+        """Split the panel by number of options. Yield each part after its questions' indices."""
         if (self.width == self.values.shape[1]).all():
             yield np.arange(len(self)), self
             return

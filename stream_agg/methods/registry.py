@@ -1,4 +1,4 @@
-"""Every method by name, those of other packages included."""
+"""Finding methods by name: the built-in ones, and those that other packages register."""
 
 from collections.abc import Mapping
 from difflib import get_close_matches
@@ -38,7 +38,7 @@ _BUILT_IN: tuple[type[Method], ...] = (
 
 @cache
 def available() -> Mapping[str, type[Method]]:
-    """All methods by name."""
+    """Every method's class by name. Raises `StreamAggError` if a registered one is unusable."""
     methods = {method.name: method for method in _BUILT_IN}
     for entry in entry_points(group=ENTRY_POINT_GROUP):
         try:
@@ -55,7 +55,7 @@ def available() -> Mapping[str, type[Method]]:
 
 
 def create(name: str, /, **settings: Any) -> Method:
-    """The method of that name, with its settings checked."""
+    """The method of that name. Raises `StreamAggError` for an unknown name or a bad setting."""
     if name not in available():
         close = get_close_matches(name, available(), n=1)
         hint = f"did you mean {close[0]}?" if close else "`stream-agg methods` lists them"

@@ -1,5 +1,8 @@
-"""Scoring rules. Forecasts come as rows: one column of probabilities of yes or of values, or a
-column per option or level. Unless it says otherwise, a rule scores each row and lower is better.
+"""Scoring rules, which measure forecasts against outcomes.
+
+Forecasts come as rows, with one column for a probability of yes or a value, and otherwise a column
+for each option or level. Unless it says otherwise, a rule gives a score for each row, and lower is
+better.
 """
 
 import numpy as np
@@ -61,10 +64,12 @@ def auc(probabilities: Floats, outcome: Floats) -> float:
 
 
 def absolute_error(values: Floats, outcome: Floats) -> Floats:
+    """f − y|, for forecasts f in a single column and outcomes y."""
     return np.abs(values[:, 0] - outcome)
 
 
 def squared_error(values: Floats, outcome: Floats) -> Floats:
+    """(f − y)², for forecasts f in a single column and outcomes y."""
     return (values[:, 0] - outcome) ** 2
 
 
@@ -105,5 +110,5 @@ def indicator(probabilities: Floats, outcome: Floats) -> Floats:
 
 
 def _with_no(error: Floats) -> Floats:
-    """A binary forecast errs as much on no as on yes."""
+    """Add the column for no to a binary forecast's error, which is as large as that for yes."""
     return np.repeat(error, 2, axis=1) if error.shape[1] == 1 else error

@@ -11,10 +11,11 @@ from stream_agg.methods.arrays import Bools, Floats, Ints
 
 
 class Segments:
-    """Consecutive, non-empty runs of rows: question `i` owns `offsets[i]:offsets[i + 1]`.
+    """The division of a panel's rows among its questions, and operations within each question.
 
-    Every operation takes an array with one row per forecast, of one or two dimensions, and treats
-    its columns separately. A question's result never depends on the other questions.
+    Question `i` has the rows `offsets[i]:offsets[i + 1]`, and at least one. An operation takes an
+    array of one or two dimensions with a row for each forecast, and treats its columns separately.
+    A question's result never depends on the other questions.
     """
 
     def __init__(self, offsets: Ints) -> None:
@@ -24,6 +25,7 @@ class Segments:
 
     @classmethod
     def of_counts(cls, counts: Any) -> "Segments":
+        """The segments of questions that have these numbers of rows."""
         offsets = np.zeros(len(counts) + 1, np.int64)
         np.cumsum(counts, out=offsets[1:])
         return cls(offsets)

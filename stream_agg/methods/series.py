@@ -1,4 +1,9 @@
-"""Changes from a baseline in a series' own unit, and the sums that LVBC is fitted from."""
+"""Standardised changes, which make the numbers of different series comparable.
+
+A standardised change is (value − baseline) / scale, where the scale is the usual size of a change
+in the series. This module finds baselines and scales, and keeps the sums of standardised changes
+from which LVBC (latent variable Bayesian consensus) is fitted.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -20,9 +25,10 @@ SeriesTable = dict[str, tuple[float, float]]
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Per forecaster and sign of the change (down or flat, up): n, ΣX, ΣX², Σf, Σf², ΣXf.
+    """The sums that LVBC needs of each forecaster's track record: n, ΣX, ΣX², Σf, Σf² and ΣXf.
 
-    X is the outcome's standardised change and f the forecast's. `sums` is forecasters × 2 × 6.
+    X is the outcome's standardised change and f the forecast's. They are summed separately for X ≤
+    0 and X > 0, so `sums` is forecasters × 2 × 6. Moments can be added and subtracted.
     """
 
     names: list[str]
@@ -82,7 +88,7 @@ def with_past_baselines(panel: Panel) -> Panel:
 
 
 def learn_series(panel: Panel) -> SeriesTable:
-    """Tabulate a resolved panel that is in order of resolution.
+    """Each series' last outcome and scale, from a panel that is in order of resolution.
 
     The scale is 1.4826 times the median absolute change, which for normal changes is their
     standard deviation. Changes of zero are left out, or a quiet series would have no scale.
@@ -101,7 +107,7 @@ def learn_series(panel: Panel) -> SeriesTable:
 
 
 def with_series(panel: Panel, table: SeriesTable, *, baselines: bool = True) -> Panel:
-    """Fill in unknown scales, and unless told otherwise unknown baselines, from the table."""
+    """Fill in the panel's unknown scales from the table, and with `baselines` those too."""
     if not table or not len(panel):
         return panel
     last, scale = np.array([table.get(name, (np.nan, np.nan)) for name in panel.series]).T

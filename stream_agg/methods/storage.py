@@ -1,4 +1,9 @@
-"""Models as MessagePack: typed fields and raw arrays, nothing executable."""
+"""Serialising models as MessagePack. Unlike a pickle, a stored model cannot run code.
+
+A model is stored as a map from the names of its fields to their values. Renaming a field therefore
+changes the format, unless `msgspec.field(name=...)` keeps the stored key. Class names are not
+stored.
+"""
 
 from typing import Any, TypeVar
 
@@ -15,6 +20,7 @@ def dump_model(model: Model) -> bytes:
 
 
 def load_model(data: bytes, model_type: type[M]) -> M:
+    """Read what `dump_model` wrote. The model's arrays are read-only."""
     return msgspec.msgpack.decode(data, type=model_type, dec_hook=_load)
 
 

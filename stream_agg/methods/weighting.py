@@ -1,4 +1,4 @@
-"""What methods that weight by track record share: errors without units, and a guarded mean."""
+"""What the methods that weight forecasters by their track records share."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,6 +17,8 @@ from stream_agg.methods.series import MAX_CHANGE
 
 
 class WeightModel(Model, frozen=True):
+    """A weight for each forecaster on the roster. The weights need not sum to 1."""
+
     roster: Roster
     weights: Floats
 
@@ -26,10 +28,11 @@ class WeightModel(Model, frozen=True):
 
 
 def scaled_errors(panel: Panel) -> Floats:
-    """Forecast − outcome in each column of a resolved panel. For numbers: unitless, and bounded.
+    """Forecast − outcome in each column of a resolved panel, comparable across series.
 
-    The unit is the series' usual error. It grows on a question that the whole crowd missed by more
-    than `MAX_CHANGE` units, so that an absurd outcome does not decide the weights.
+    Errors of numbers are divided by their series' usual error and limited to ±`MAX_CHANGE`. That
+    unit is enlarged on a question that the whole crowd missed by more than the limit, so that an
+    absurd outcome does not decide the weights. Errors of probabilities are left as they are.
     """
     spread = panel.segments.spread
     outcome = spread(panel.outcome)
@@ -45,16 +48,18 @@ def scaled_errors(panel: Panel) -> Floats:
 
 
 def point_errors(panel: Panel) -> Floats:
-    """One column of `scaled_errors`: for quantiles, the median's. Not for choices."""
+    """`scaled_errors` in a single column, using the median of quantiles. Not for choices."""
     return scaled_errors(replace(panel, values=panel.points[:, None], levels=np.array([0.5])))
 
 
 def relative_losses(
     panel: Panel, losses: Floats, prior_questions: float
 ) -> tuple[Roster, Floats] | None:
-    """Σ own loss ÷ Σ the crowd's median loss on the same questions, with 1 for a typical record.
+    """The panel's forecasters, and each one's loss relative to the crowd's. Lower is better.
 
-    Each record starts with `prior_questions` of typical loss. None if the typical loss is 0.
+    That is Σ own loss ÷ Σ the crowd's median loss on the same questions, scaled so that a typical
+    forecaster has 1. Each track record starts with `prior_questions` of typical loss. The result is
+    None if the typical loss is 0.
     """
     crowd, roster = panel.segments.median(losses), roster_of(panel)
     author = roster.find(panel)
@@ -68,7 +73,7 @@ def relative_losses(
 
 
 def weighted_mean(panel: Panel, weights: Floats) -> Pooled:
-    """The weighted mean of the sane forecasts; their plain mean if none of them has weight."""
+    """The weighted mean without absurd forecasts, or their plain mean if all weights are 0."""
     segments, kept = panel.segments, plausible(panel)
     weightless = segments.spread(segments.sum(weights * kept) == 0)
     shares = segments.normalise((weights + weightless) * kept)

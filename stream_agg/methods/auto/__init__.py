@@ -1,4 +1,9 @@
-"""The default method. Probabilities and numbers each have a stack of their own."""
+"""`auto`, the default method, which learns from outcomes how to combine simpler methods.
+
+It is a stack: a regression that weighs several simple pools and fitted models by how well each
+predicted past outcomes. `probabilities` has the stack for binary and choice questions, and
+`numbers` has the one for numeric and quantile questions. `docs/auto.md` describes both.
+"""
 
 from typing import Any
 
@@ -13,7 +18,7 @@ __all__ = ["Auto"]
 
 
 class AutoModel(Model, frozen=True):
-    """The model of whichever stack serves the kind of question."""
+    """The model of one domain and kind. Only the field for that kind of question is set."""
 
     probabilities: ProbabilityModel | None = None
     numbers: NumberModel | None = None

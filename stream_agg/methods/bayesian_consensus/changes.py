@@ -1,4 +1,7 @@
-"""From forecasts to standardised changes and back, for the methods that work on changes."""
+"""Converting forecasts to standardised changes, and an estimated change back to a consensus.
+
+`methods.series` defines standardised changes.
+"""
 
 import numpy as np
 
@@ -8,11 +11,14 @@ from stream_agg.methods.panel import Panel
 from stream_agg.methods.series import MAX_CHANGE, changes
 
 MIN_QUESTIONS = 10
-"""Nothing is fitted on fewer resolved questions with a scale than this."""
+"""A fit needs at least this many resolved questions whose series has a scale."""
 
 
 def usable_changes(panel: Panel) -> tuple[Floats, Floats]:
-    """Each forecast's change, and 1 where it counts. Both are 0 if it is absurd or has no scale."""
+    """Each forecast's standardised change, and a weight of 1 if it is usable.
+
+    Both are 0 for a forecast that is absurd, or whose series has no scale.
+    """
     change, _ = changes(panel)
     counts = near_median(panel, panel.points[:, None], panel.scale) & np.isfinite(change)
     return np.where(counts, change, 0.0), counts.astype(np.float64)
@@ -24,7 +30,7 @@ def learnable(resolved: Panel) -> Panel:
 
 
 def in_units(panel: Panel, change: Floats) -> Floats:
-    """Questions × columns of standardised changes, in each question's own unit."""
+    """Convert standardised changes (questions × columns) back to the scale of the forecasts."""
     return np.nan_to_num(panel.baseline)[:, None] + panel.scale[:, None] * change
 
 

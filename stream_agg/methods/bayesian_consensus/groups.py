@@ -1,4 +1,4 @@
-"""Learning the latent groups from sums alone (section 5.2 and appendix B.1).
+"""Learning LVBC's latent groups of forecasters (section 5.2 and appendix B.1).
 
 A forecaster of group k reports f ~ N(α[k, ξ]·X + β[k, ξ], σ[k]²), where ξ = 1{X > 0}. With ℓ[j, k]
 the log likelihood of forecaster j's record in group k, learning maximises
@@ -8,7 +8,8 @@ the log likelihood of forecaster j's record in group k, learning maximises
 That is the paper's bound plus the entropy of the memberships. Without the entropy, one resolved
 question would put a forecaster in a group for certain.
 
-Leading axes of the parameters are independent runs, which advance together.
+A track record enters only through its `sums`, those of `series.Moments`. Several runs from
+different starts are computed together: any leading axes of the parameters index the runs.
 """
 
 from typing import Any
@@ -28,7 +29,11 @@ TOLERANCE = 1e-4
 
 
 class Groups(Model, frozen=True):
-    """α and β (groups × sign: down or flat, up) and σ (groups), in standardised changes."""
+    """The slope α, the offset β and the noise σ of each group, in standardised changes.
+
+    α and β are groups × 2: one value for a change X ≤ 0, and one for X > 0. σ has one for each
+    group.
+    """
 
     alpha: Floats
     beta: Floats
@@ -73,9 +78,9 @@ def memberships(sums: Floats, groups: Groups) -> Floats:
 
 
 def learn(sums: Floats, groups: Groups, strength: Floats, *, pinned: bool) -> Groups:
-    """Climb from `groups`, with λ = `strength` in each run. No step lowers the objective.
+    """Improve `groups` by expectation maximisation, with λ = `strength` in each run.
 
-    With `pinned`, the first group keeps α = 1 and β = 0.
+    No step lowers the objective. With `pinned`, the first group stays unbiased: α = 1 and β = 0.
     """
     penalty = strength[..., None]
     for _ in range(MAX_STEPS):

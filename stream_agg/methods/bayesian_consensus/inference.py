@@ -57,9 +57,10 @@ def gibbs_sample(
 
 
 def forecaster_terms(membership: Floats, groups: Groups) -> Floats:
-    """α²/σ², α/σ² and αβ/σ², averaged over each forecaster's groups: 3 × forecasters × sign.
+    """What each forecaster adds to the sums of `posterior`: α²/σ², α/σ² and αβ/σ².
 
-    Axes of runs come before the sign.
+    Each is averaged over the groups by the forecaster's membership. The result is 3 × forecasters ×
+    sign of the change, with any axes of runs before the sign.
     """
     gain = groups.alpha / groups.sigma[..., None] ** 2
     by_group = np.stack([gain * groups.alpha, gain, gain * groups.beta])

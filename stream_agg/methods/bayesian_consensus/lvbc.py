@@ -27,6 +27,7 @@ from stream_agg.methods.panel import Panel
 from stream_agg.methods.series import Moments, changes
 
 MAX_HELD_BACK = 1000
+"""At most this many questions are held back to compare the runs, which bounds the cost."""
 MIN_FOR_BAND = 20
 """The band needs the errors on this many held-back questions."""
 
@@ -35,7 +36,7 @@ Strengths = Annotated[tuple[Strength, ...], Meta(min_length=1, max_length=16)]
 
 
 class GroupModel(Model, frozen=True):
-    """The groups, and who belongs to them."""
+    """The latent groups, and the probability that each forecaster belongs to each."""
 
     roster: Roster
     groups: Groups
@@ -43,13 +44,13 @@ class GroupModel(Model, frozen=True):
     """Groups × forecasters; each column sums to 1."""
     strength: float
     prior_precision: float
-    """With `strength`, the λ₀ and λ that did best on the held-back outcomes."""
+    """λ₀. It and `strength`, which is λ, did best on the held-back outcomes."""
     band: Floats
     """Quantiles of outcome − estimate on those outcomes, standardised; NaN if they were few."""
 
     @cached_property
     def terms(self) -> Floats:
-        """The `forecaster_terms` of the roster, and last those of a newcomer."""
+        """The `forecaster_terms` of the roster, followed by those of a newcomer."""
         return forecaster_terms(_with_newcomer(self.membership), self.groups)
 
     def describe_forecasters(self) -> dict[str, dict[str, Any]]:
@@ -89,6 +90,7 @@ class _GroupMethod(Method, frozen=True, kw_only=True):
     model_type = GroupModel
     patience = 0.1
     pinned: ClassVar[bool]
+    """Whether the first group is held to be unbiased, with α = 1 and β = 0."""
 
     strengths: Strengths = (1e2, 1e3, 1e4, 1e5)
     """The values of λ to choose from: how firmly α, β and σ are held to 1, 0 and 2."""
@@ -140,6 +142,7 @@ class _GroupMethod(Method, frozen=True, kw_only=True):
         )
 
     def _starts(self, sums: Floats, previous: GroupModel | None) -> Groups:
+        """The groups from which each run starts, with the runs along the first axis."""
         raise NotImplementedError
 
     def _errors(self, resolved: Panel, roster: Roster, membership: Floats, runs: Groups) -> Floats:
@@ -196,4 +199,5 @@ def _on_record(moments: Moments) -> tuple[Roster, Floats]:
 
 
 def _with_newcomer(membership: Floats) -> Floats:
+    """Append a newcomer, whose membership of each group is the average forecaster's."""
     return np.concatenate([membership, membership.mean(axis=-1, keepdims=True)], axis=-1)

@@ -26,6 +26,8 @@ TREE_FORECASTS = 2000
 
 
 class RegressionLine(Model, frozen=True):
+    """The outcome's change as a straight-line function of a forecast's change."""
+
     slope: float
     intercept: float
 
@@ -37,7 +39,10 @@ class RegressionLine(Model, frozen=True):
 
 
 class StepFunction(Model, frozen=True):
-    """Trees on one input average to a step function: `heights[i]` holds up to `edges[i]`."""
+    """A forest on one input, stored as the step function that its trees average to.
+
+    `heights[i]` is its value up to `edges[i]`. Predicting from it needs no scikit-learn.
+    """
 
     edges: Floats
     heights: Floats
@@ -124,7 +129,7 @@ class Forest(_Regression, frozen=True):
 
 
 def _examples(panel: Panel) -> tuple[Floats, Floats]:
-    """The changes of forecasts and outcomes, without absurd forecasts: one would tilt a line."""
+    """The training pairs: each usable forecast's standardised change, and its outcome's."""
     forecasts, counted = usable_changes(panel)
     outcomes, kept = panel.segments.spread(changes(panel)[1]), counted > 0
     return np.clip(forecasts[kept], -MAX_CHANGE, MAX_CHANGE), outcomes[kept]

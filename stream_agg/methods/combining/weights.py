@@ -70,6 +70,8 @@ class InverseSd(InverseVariance, frozen=True):
 
 
 class ErrorCovariance(Model, frozen=True):
+    """S, the covariance of the errors of the forecasters on the roster."""
+
     roster: Roster
     covariance: Floats
 

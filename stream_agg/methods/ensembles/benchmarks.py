@@ -1,7 +1,7 @@
-"""The four pools that the paper compares itself with (section 2.5), by maximum likelihood.
+"""The four pools that the paper compares itself with (section 2.5).
 
-Each parameter's logarithm has a normal prior about the plain pool, so that a few outcomes cannot
-run away with it.
+They are fitted by maximum likelihood. The logarithm of each parameter has a normal prior centred on
+the plain pool, so that a few outcomes cannot move it far.
 """
 
 from typing import Annotated, Any, ClassVar
@@ -26,7 +26,7 @@ _NUDGE = 1e-6
 
 
 class PoolModel(WeightModel, frozen=True):
-    """A newcomer's weight is 1."""
+    """The weights of a linear pool, and the parameters of its transform. A newcomer weighs 1."""
 
     shape: dict[str, float]
 
@@ -35,6 +35,8 @@ class PoolModel(WeightModel, frozen=True):
 
 
 class Exponent(Model, frozen=True):
+    """The factor by which `ExtremizedLogit` multiplies the mean log odds."""
+
     exponent: float
 
     def explain(self) -> dict[str, Any]:
@@ -53,6 +55,7 @@ class OptimalLinearPool(Method, frozen=True):
     model_type = PoolModel
     patience = 0.25
     parameters: ClassVar[tuple[str, ...]] = ()
+    """The names of the parameters of `_transform`."""
 
     shrinkage: Annotated[float, Meta(ge=1e-6, le=1e9)] = 1.0
     """The precision of the prior that holds each ln wᵢ to 0."""
@@ -95,6 +98,7 @@ class OptimalLinearPool(Method, frozen=True):
         return Pooled(self._transform(pool.values, *shape), weights=pool.weights)
 
     def _transform(self, pooled: Floats, *shape: float) -> Floats:
+        """Recalibrate the weighted mean. Subclasses override this; here it changes nothing."""
         return pooled
 
 

@@ -1,4 +1,8 @@
-"""The conjugate-pair ensembles as methods, for experts who have each seen equally much."""
+"""The conjugate-pair ensembles of `pairs` as methods.
+
+Each forecaster is modelled as having seen a sample of data points, and all samples as equally
+large.
+"""
 
 from itertools import product
 from typing import Annotated, Any
@@ -29,7 +33,7 @@ class SampleSizes(Model, frozen=True):
 
 
 class _Conjugate(Method, frozen=True, kw_only=True):
-    """Whatever the settings leave open is chosen by likelihood, once there are outcomes."""
+    """A conjugate-pair ensemble. Unset settings are chosen by the likelihood of past outcomes."""
 
     kinds = PROBABILITY_KINDS
     learns_from = "outcomes"
@@ -39,7 +43,7 @@ class _Conjugate(Method, frozen=True, kw_only=True):
     prior: Annotated[float, Meta(gt=0, lt=1)] | None = None
     """p₀ for questions that declare none. Unset, it is the base rate, and 0.5 at first."""
     strength: Points = 1.0
-    """The prior's worth in points."""
+    """How many data points the prior is worth."""
     private: Points | None = None
     """The points that each expert sees alone. Unset, it is learned, and 2 at first."""
 
@@ -59,6 +63,7 @@ class _Conjugate(Method, frozen=True, kw_only=True):
         return from_events(panel, self._pool(as_events(panel), model))
 
     def _shared(self) -> tuple[float, ...]:
+        """The numbers of shared points to choose from. The first serves until there is a fit."""
         return (0.0,)
 
     def _pool(self, events: Panel, model: SampleSizes) -> Floats:

@@ -1,4 +1,4 @@
-"""Maximum likelihood for binary events, and the prior that extremizing is measured from."""
+"""Fitting ensembles by maximum likelihood, and telling whether an ensemble extremizes."""
 
 from collections.abc import Callable
 

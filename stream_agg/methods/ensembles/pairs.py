@@ -21,6 +21,8 @@ PairName = Literal["beta_bernoulli", "gamma_poisson", "normal_normal", "gamma_gu
 
 
 class Pair(NamedTuple):
+    """A conjugate pair, as the map between an expert's statistic t and their probability p."""
+
     predictive: Callable[[Floats, Floats | float], Floats]
     """F(t, size)."""
     state: Callable[[Floats, Floats | float], Floats]
@@ -83,7 +85,9 @@ def pooled_states(
     private: Floats | float,
     shared: float,
 ) -> Floats:
-    """p̂ = F_N(t₀ + Σ wᵢ (tᵢ − t₀)) with N = Σ wᵢ (nᵢ + nₛ), kept inside (0, 1).
+    """Pool the experts' statistics, counting the prior and any shared points only once.
+
+    p̂ = F_N(t₀ + Σ wᵢ (tᵢ − t₀)) with N = Σ wᵢ (nᵢ + nₛ), kept inside (0, 1).
 
     With nothing shared wᵢ = 1, which is proposition 1. For the normal pair, proposition 3 is the
     same with the least squares weights wᵢ = 1 − (k − 1) nₛ / (nᵢ (1 + nₛ Σ 1/nⱼ)).

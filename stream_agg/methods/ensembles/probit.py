@@ -45,6 +45,8 @@ def generalized_probit(
 
 
 class ProbitModel(Model, frozen=True):
+    """The fitted terms of `GeneralizedProbit`: `intercept` is a, `common` b and `deviations` d."""
+
     roster: Roster
     prior: float
     power: float

@@ -1,4 +1,4 @@
-"""The unconstrained estimate S of the information structure."""
+"""S, the first estimate of the information structure, which `projection` then makes coherent."""
 
 import numpy as np
 
@@ -30,17 +30,24 @@ def pairwise_covariance(scores: Floats, shrinkage: float = 0.0) -> Floats:
 
 
 def from_probits(covariance: Floats) -> Floats:
-    """S = (I − D)^½ Sₚ (I − D)^½ with D = d / (1 + d), where d is the diagonal of Sₚ."""
+    """S for probabilities, from the covariance Sₚ of their probits.
+
+    S = (I − D)^½ Sₚ (I − D)^½ with D = d / (1 + d), where d is the diagonal of Sₚ.
+    """
     factor = 1 / np.sqrt(1 + covariance.diagonal())
     return covariance * np.outer(factor, factor)
 
 
 def from_deviations(covariance: Floats) -> Floats:
-    """S = Sₓ / σ₀², where σ₀² = (N + 1) / N · max diag(Sₓ) estimates the prior variance."""
+    """S for numbers, from the covariance Sₓ of their deviations from the prior mean.
+
+    S = Sₓ / σ₀², where σ₀² = (N + 1) / N · max diag(Sₓ) estimates the prior variance.
+    """
     return covariance / ((1 + 1 / len(covariance)) * covariance.diagonal().max())
 
 
 def _shrunk(estimates: Floats, counts: Floats, shrinkage: float) -> Floats:
+    """Move each estimate towards the average of all, the more so the lower its count."""
     average = (estimates * counts).sum() / max(counts.sum(), 1)
     trust = counts / np.maximum(counts + shrinkage, 1)
     return average + trust * (estimates - average)

@@ -17,7 +17,9 @@ from stream_agg.methods.tabulation import covariance_blocks
 def revealed_values(
     sigma: Floats, values: Floats, prior_mean: Floats | float | None = None
 ) -> Floats:
-    """X″ = μ + δ′Σ⁻¹(X − μ), equation 5.2.
+    """The aggregate of numbers: the expected outcome, given all forecasts on the question.
+
+    X″ = μ + δ′Σ⁻¹(X − μ), equation 5.2.
 
     The prior mean is one for all questions or one for each. Where it is None or NaN, it is
     estimated as μ = X′Σ⁻¹1 / 1′Σ⁻¹1.
@@ -31,7 +33,9 @@ def revealed_values(
 def revealed_probabilities(
     sigma: Floats, probabilities: Floats, prior: Floats | float | None = None
 ) -> Floats:
-    """X″ = Φ((δ′Σ⁻¹Z − t) / √(1 − δ′Σ⁻¹δ)) with Z = t + √(1 − δ) Φ⁻¹(X), equation 5.1.
+    """The aggregate of probabilities: the chance of yes, given all forecasts on the question.
+
+    X″ = Φ((δ′Σ⁻¹Z − t) / √(1 − δ′Σ⁻¹δ)) with Z = t + √(1 − δ) Φ⁻¹(X), equation 5.1.
 
     The threshold t is −Φ⁻¹(prior). Without a prior, −t is estimated like a prior mean.
     """
@@ -55,16 +59,20 @@ def conditional_log_likelihood(sigma: Floats, z: Floats) -> float:
 
 
 def kappa_grid(forecasters: int, size: int = 8, most: float = 1000.0) -> Floats:
-    """Candidates for κ, evenly spaced in logarithm from a quarter above the least feasible."""
+    """Candidates for κ, the limit on the condition number that `project` imposes.
+
+    They are evenly spaced in logarithm, from 1.25 times the least feasible κ up to `most`.
+    """
     least = 1.25 * least_kappa(forecasters)
     return np.geomspace(least, max(most, least), size)
 
 
 def validate(estimate: Floats, z: Floats, kappas: Sequence[float] | Floats) -> tuple[Floats, float]:
-    """Conditional validation: the projection under which forecasters best predict each other.
+    """Choose κ by conditional validation: by how well the forecasters predict each other.
 
-    It gives Σ and its κ. `z` holds information variables, on the scale of the estimate: those
-    that it was made from, as in the paper, or those of other questions.
+    The estimate is projected with each κ, and the best Σ is returned with its κ. `z` holds the
+    forecasts as information variables (questions × forecasters), on the scale of the estimate. They
+    may be those that it was made from, as in the paper, or those of other questions.
     """
     candidates = zip(project_along(estimate, kappas), map(float, kappas), strict=True)
     return max(candidates, key=lambda candidate: conditional_log_likelihood(candidate[0], z))

@@ -62,10 +62,10 @@ class InformationStructure(Model, frozen=True):
 class PartialInformation(Method, frozen=True):
     """Counts shared information once, from how forecasts vary together; needs no outcomes.
 
-    Σ covers the most active forecasters. On each question their revealed aggregate stands for
-    them all, everyone else keeps their own forecast, and the consensus is the mean of that: of
-    probits, or of winsorised numbers. So it nears the plain mean as fewer of a crowd are known,
-    and with fewer than two the method is not ready.
+    Σ covers the most active forecasters. On each question, their forecasts are all replaced by
+    their revealed aggregate, and the other forecasts are kept. The consensus is the mean of the
+    result: of probits for probabilities, and of winsorised values for numbers. It therefore nears
+    the plain mean as Σ covers less of a crowd. If Σ covers fewer than two, the method is not ready.
 
     The threshold or prior mean is estimated for each question, unless `known_prior` is set. For
     the fit, numbers are measured from their crowd's mean in units of its spread, so series of any
@@ -93,7 +93,7 @@ class PartialInformation(Method, frozen=True):
     shrinkage: Annotated[float, Meta(ge=0, le=1e6)] = 5.0
     """The questions' worth of the average that is added to each variance and correlation."""
     winsorise: Annotated[float, Meta(ge=0, lt=0.5)] = 0.05
-    """The share of numbers pulled in at each end of a crowd; at least one, given three."""
+    """The share of numbers pulled in at each end of a crowd; at least one in a crowd of three."""
     known_prior: bool = False
     """Take a question's `prior` or `baseline` as all that its forecasters knew in common."""
 

@@ -1,4 +1,8 @@
-"""Rank forecasters by a peer score, and pool the best of each crowd."""
+"""Ranking forecasters without outcomes, and pooling the best of each crowd.
+
+A peer score estimates a forecaster's Brier score. In place of the outcome, it uses a proxy that is
+made from the crowd's forecasts. The methods here differ in that proxy.
+"""
 
 from typing import Annotated, Any, Literal
 
@@ -23,6 +27,8 @@ from stream_agg.methods.peer_assessment.variational import infer_truth, learn_co
 
 
 class PeerScores(Model, frozen=True):
+    """The mean peer score of each forecaster on the roster."""
+
     roster: Roster
     scores: Floats
     """On the scale of the Brier score: lower is better."""
@@ -38,7 +44,7 @@ class PeerScores(Model, frozen=True):
 
 
 class _PeerMethod(Method, frozen=True):
-    """Those who tie with the last place that is kept are all kept."""
+    """Pools the forecasters with the best peer scores. All who tie for the last place are kept."""
 
     kinds = PROBABILITY_KINDS
     learns_from = "forecasts"
@@ -48,6 +54,7 @@ class _PeerMethod(Method, frozen=True):
     share: Annotated[float, Meta(gt=0, le=1)] = 0.1
     """The share of each crowd that is kept."""
     at_least: Annotated[int, Meta(ge=1, le=10**6)] = 10
+    """The fewest forecasters that are kept, if the crowd has so many."""
     pool: Literal["mean", "logit"] = "mean"
     prior_questions: Annotated[float, Meta(ge=0, le=1e6)] = 3.0
     """Each record starts with this many questions of average score."""
@@ -76,9 +83,11 @@ class _PeerMethod(Method, frozen=True):
         return Pooled(special.expit(segments.mean(logit(panel.values), weights)), weights=weights)
 
     def _scorable(self, panel: Panel) -> Panel:
+        """The questions on which this method can score forecasters."""
         return with_peers(panel)
 
     def _scores(self, events: Panel) -> Floats:
+        """The peer score of each forecast on binary events."""
         raise NotImplementedError
 
 

@@ -1,4 +1,8 @@
-"""Mean-field inference in the two-coin model of crowdsourcing."""
+"""Mean-field inference in the two-coin model of crowdsourcing.
+
+A forecaster's two coins are their chances of voting rightly: the sensitivity, on events that
+happen, and the specificity, on events that do not.
+"""
 
 from typing import Any
 
@@ -22,6 +26,8 @@ TOLERANCE = 1e-4
 
 
 class Coins(Model, frozen=True):
+    """The posterior of each forecaster's two coins."""
+
     roster: Roster
     votes: Floats
     """Forecasters × truth × vote, no before yes: the parameters of each coin's beta posterior."""
@@ -33,7 +39,7 @@ class Coins(Model, frozen=True):
 
 
 def learn_coins(events: Panel) -> Coins:
-    """Alternate between the truth of each event and each forecaster's coins, from the mean."""
+    """Estimate the truth of each event and each forecaster's coins in turn, until they settle."""
     roster, p = roster_of(events), events.points
     layout = roster.find(events), events.segments.offsets
     no, yes = (scipy.sparse.csr_array((x, *layout), (len(events), len(roster))) for x in (1 - p, p))
@@ -53,7 +59,7 @@ def learn_coins(events: Panel) -> Coins:
 
 
 def infer_truth(events: Panel, coins: Coins) -> Floats:
-    """q(yes) for each event. A newcomer has the roster's average coins."""
+    """The probability of yes for each event. A newcomer counts as the roster's average."""
     ratios = _log_likelihood_ratios(coins.votes)
     no, yes = coins.roster.gather(events, ratios, ratios.mean(axis=0)).T
     evidence = events.segments.sum(no + events.points * (yes - no))
@@ -70,8 +76,8 @@ class Variational(Method, frozen=True):
     """Infers the truth and each forecaster's reliability together; needs no outcomes.
 
     A forecaster has one coin for events that happen and one for those that do not, and a
-    probability p is p of a vote for yes. logit q = logit p₀ + Σ the worth of each vote. Votes
-    count as independent, so a large crowd's answer is close to 0 or 1.
+    probability p is p of a vote for yes. logit q = logit p₀ + Σ each vote's log likelihood
+    ratio. Votes count as independent, so a large crowd's answer is close to 0 or 1.
     """
 
     name = "variational"
@@ -91,5 +97,5 @@ class Variational(Method, frozen=True):
 
 
 def with_peers(panel: Panel) -> Panel:
-    """The questions on which forecasters can be compared."""
+    """The questions with at least two forecasts, on which forecasters can be compared."""
     return panel.take(panel.counts > 1)

@@ -1,4 +1,4 @@
-"""What forecasting platforms and hubs use today."""
+"""The methods that forecasting platforms and hubs use in practice."""
 
 from stream_agg.methods.base import Method
 from stream_agg.methods.practice.linear_pool import LinearPool

@@ -1,4 +1,4 @@
-"""The hubverse's linear pool."""
+"""The linear pool of the hubverse, the software that forecast hubs are built with."""
 
 from itertools import pairwise
 from typing import Annotated
@@ -21,8 +21,8 @@ class LinearPool(Method, frozen=True):
     """The average of the distributions, not of their quantiles, as in the hubverse.
 
     Each forecast becomes equally likely points, read from its quantiles by `regrid`, and the
-    consensus is the quantiles of all the points. An absurd forecast is left out, because it would
-    own a tail. For probabilities this is the mean.
+    consensus is the quantiles of all the points. An absurd forecast is left out, because it alone
+    would decide the outer quantiles. For probabilities this is the mean.
     """
 
     name = "linear_pool"

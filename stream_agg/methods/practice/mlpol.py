@@ -1,4 +1,7 @@
-"""Polynomially weighted averages with a learning rate for each forecaster, as in opera."""
+"""ML-Poly, the online learning rule of the R package opera.
+
+It is a polynomially weighted average with a learning rate for each forecaster.
+"""
 
 from itertools import pairwise
 
@@ -17,16 +20,21 @@ _ROUNDING = 1e-9
 
 
 def mlpol_weights(regret: Floats, squares: Floats, largest: float) -> Floats:
-    """max(R, 0) / (B + Σr²), not normalised. B is the largest r² seen."""
+    """Each forecaster's weight, not normalised: max(R, 0) / (B + Σr²).
+
+    r is the regret on one question. `regret` is R = Σr, `squares` is Σr², and `largest` is B, the
+    largest r² seen.
+    """
     return regret * (regret > _ROUNDING) / (largest + squares + _ROUNDING**2)
 
 
 class Mlpol(Method, frozen=True):
     """The mean, weighted by how much the pool regrets not having followed each forecaster.
 
-    On each question r = ∇loss(pool) · (pool − forecast), with the squared loss, or the pinball loss
-    for quantiles. Absent forecasters sleep: their r is 0. A fit plays the training window from its
-    start, so a corrected outcome counts once. Questions that resolve together are one round.
+    On each question the regret is r = ∇loss(pool) · (pool − forecast), with the squared loss, or
+    the pinball loss for quantiles. An absent forecaster's r is 0. A fit goes through the training
+    window from its start, so a corrected outcome counts once. Questions that resolve together are
+    all pooled with the same weights, so their order does not matter.
     """
 
     name = "mlpol"

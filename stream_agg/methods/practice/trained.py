@@ -19,12 +19,14 @@ from stream_agg.methods.weighting import (
 
 MIN_QUESTIONS = 10
 THETAS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0)
+"""The values of θ to choose from. At 0 all weights are equal; higher values favour the best more.
+"""
 SEARCH_LEVELS = 5
 """θ is chosen on at most this many levels, evenly spread."""
 
 
 class SkillModel(WeightModel, frozen=True):
-    """A newcomer's weight is 1, that of a typical record."""
+    """Each forecaster's weight, and the θ behind it. A newcomer weighs 1, like a typical record."""
 
     theta: float
 

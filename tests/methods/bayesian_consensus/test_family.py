@@ -53,12 +53,12 @@ def test_a_stored_model_gives_the_same_answers_in_any_batch(blank, history):
     assert restored.fit(panel).predict(panel).ready.all()
 
 
-@pytest.mark.parametrize("sane", [3, 11])
-def test_an_absurd_forecast_is_left_out(blank, history, sane):
+@pytest.mark.parametrize("plausible", [3, 11])
+def test_an_absurd_forecast_is_left_out(blank, history, plausible):
     forecasts, outcome = history
     forecasts[5, 0] = forecasts[-1, 1] = outcome[9] = 2e30
     fitted = blank.fit(Panel.of("numeric", forecasts, outcome=outcome))
-    crowd = np.linspace(1, 3, sane)
+    crowd = np.linspace(1, 3, plausible)
     value = fitted.predict(Panel.of("numeric", [[*crowd, 2e30]])).values
     assert value == pytest.approx(fitted.predict(Panel.of("numeric", [crowd])).values)
     assert 1 < value[0, 0] < 3

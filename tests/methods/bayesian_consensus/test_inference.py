@@ -32,11 +32,11 @@ def test_the_sampler_is_seeded_and_draws_from_the_posterior():
     assert not np.array_equal(draws, gibbs_sample(*problem, seed=4))
 
 
-@pytest.mark.parametrize(("doubt", "tolerance"), [(0.0, 0.01), (0.3, 0.06)])
+@pytest.mark.parametrize(("blur", "tolerance"), [(0.0, 0.01), (0.3, 0.06)])
 @pytest.mark.parametrize("change", [-3.0, -0.3, 0.0, 0.2, 2.0])
-def test_predict_matches_the_sampler(numeric, planted, change, doubt, tolerance):
+def test_predict_matches_the_sampler(numeric, planted, change, blur, tolerance):
     forecasts = change + np.linspace(-1, 1, 12)
-    membership = (1 - doubt) * np.tile(np.eye(3), 4) + doubt / 3
+    membership = (1 - blur) * np.tile(np.eye(3), 4) + blur / 3
     sampled = gibbs_sample(forecasts, membership, planted, draws=20_000).mean()
     exact = predicted(numeric([forecasts]), membership, planted)
     assert exact == pytest.approx(sampled, abs=tolerance)

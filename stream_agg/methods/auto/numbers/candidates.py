@@ -1,4 +1,7 @@
-"""The fitted models among the candidates, each tested on a question before it is trained on it."""
+"""The fitted models that the stack may draw on, and their out-of-sample predictions.
+
+The candidates are LVBC and partial information. `auto.validation` explains the scheme.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -22,13 +25,13 @@ FITTED_METHODS: dict[str, Method] = {
     "partial_information": PartialInformation(forecasters=20, grid=3),
 }
 PATIENCE = {"lvbc": 0.3, "partial_information": 1.0}
-"""A refit is due once the new questions are this share of what the last one saw."""
+"""A candidate is refitted once the new questions are this share of those that it last saw."""
 KEPT_FITS = 3
-"""A question is tested on a fit from before its cutoff, which is not always the newest."""
+"""How many fits of a candidate are kept: the newest may be too late for a question's cutoff."""
 
 
 class CandidateFit(Model, frozen=True):
-    """One method's model, in the stored form because each method has its own type."""
+    """One fit of a candidate. The model is held serialised, as each method has its own type."""
 
     method: str
     time: float
@@ -46,7 +49,7 @@ class CandidateFit(Model, frozen=True):
         return {name: fields.get("group", 0) for name, fields in described.items()}
 
     def narrowed_to(self, names: list[str]) -> "CandidateFit":
-        """A fit small enough to serve: LVBC's memberships for these forecasters only."""
+        """A smaller copy to send to the shards, which keeps LVBC's memberships of `names` only."""
         model, wanted = self.model, set(names)
         if not isinstance(model, GroupModel):
             return self
@@ -58,20 +61,22 @@ class CandidateFit(Model, frozen=True):
         return replace(self, stored=dump_model(model))
 
     def centres(self, panel: Panel) -> Floats:
-        """The model's central estimate for each question, or NaN."""
+        """The model's central estimate for each question, or NaN where it has none."""
         method = FITTED_METHODS[self.method]
         pooled = method.predict(panel, self.model) if panel.kind in method.kinds else None
         return np.full(len(panel), np.nan) if pooled is None else centre_of(pooled.values, panel)
 
 
 class CandidateHistory(Model, frozen=True):
-    """A method's last fits, oldest first, and how far the next one is off."""
+    """The last few fits of one candidate, oldest first."""
 
     method: str
     fits: tuple[CandidateFit, ...] = ()
     due_in: float = MIN_QUESTIONS
+    """How many more questions must be resolved before the next fit."""
 
     def after(self, evidence: Evidence, new_questions: int) -> "CandidateHistory":
+        """The history once `new_questions` more are resolved, with a new fit if one is due."""
         method, resolved = FITTED_METHODS[self.method], evidence.resolved
         if new_questions < self.due_in or evidence.kind not in method.kinds:
             return CandidateHistory(self.method, self.fits, self.due_in - new_questions)
@@ -85,7 +90,7 @@ class CandidateHistory(Model, frozen=True):
         return CandidateHistory(self.method, fits[-KEPT_FITS:], due_in)
 
     def predict_unseen(self, panel: Panel) -> Floats:
-        """Each question's estimate by the newest fit from before its cutoff, or NaN."""
+        """Predict each question with the newest fit from before its cutoff, or give NaN."""
         centres = np.full(len(panel), np.nan)
         newest = newest_fit_before([fit.time for fit in self.fits], panel.cutoff)
         for at, fit in enumerate(self.fits):
@@ -95,16 +100,16 @@ class CandidateHistory(Model, frozen=True):
 
 
 class CutoffValidation(Model, frozen=True):
-    """The methods on trial, and what each said of the questions in the training window."""
+    """Each candidate's history, and its prediction at the cutoff of each question in the window."""
 
     histories: list[CandidateHistory] = field(name="trials")
     questions: list[str]
     centres: Floats
-    """Questions × methods."""
+    """Questions × candidates; NaN where a candidate had no fit from before the cutoff."""
 
     @classmethod
     def start(cls, evidence: Evidence) -> "CutoffValidation":
-        """Train on the older half of a first window, so that the newer half can be a test."""
+        """Fit the candidates on the older half of a first window, so the newer half tests them."""
         histories = [CandidateHistory(name) for name in FITTED_METHODS]
         half = len(evidence.lives) // 2
         if half >= MIN_QUESTIONS:
@@ -113,7 +118,7 @@ class CutoffValidation(Model, frozen=True):
         return cls(histories, [], np.empty((0, len(histories))))
 
     def after(self, evidence: Evidence) -> "CutoffValidation":
-        """Test on the newly resolved questions, then train where that is due."""
+        """Predict the newly resolved questions, and then refit the candidates that are due."""
         panel = evidence.resolved
         row = previous_rows(self.questions, panel.question)
         centres = np.empty((len(panel), len(self.histories)))
@@ -124,4 +129,5 @@ class CutoffValidation(Model, frozen=True):
         return CutoffValidation(histories, panel.question.tolist(), centres)
 
     def newest(self) -> dict[str, CandidateFit]:
+        """The newest fit of each candidate that has one, by the name of its method."""
         return {history.method: history.fits[-1] for history in self.histories if history.fits}

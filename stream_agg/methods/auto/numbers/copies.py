@@ -1,7 +1,8 @@
-"""Copies of a forecaster share one vote.
+"""Finding forecasters who copy each other's numbers, so that they share one vote.
 
-Forecasters with a common past are compared over it. The others can be judged only by the question
-at hand, which says less, so there the test is stricter.
+Forecasters who have answered the same resolved questions are compared over those. A forecaster
+without such a history can be judged only on the question at hand. One question is weak evidence, so
+that test is stricter.
 """
 
 import numpy as np
@@ -12,23 +13,32 @@ from stream_agg.methods.panel import Panel
 from stream_agg.methods.segments import Segments
 
 RECENT_QUESTIONS = 100
+"""Histories are compared over this many of the most recently resolved questions."""
 MAX_COMPARED = 300
-"""The most active forecasters of the recent questions are compared in pairs."""
+"""Only this many of the most active forecasters are compared, which bounds the cost."""
 MIN_SHARED = 5
 """Two forecasters are compared once they share this many questions on which the crowd differed."""
 SAME_RECORD = 0.15
-"""Copies are this close, in standard deviations of the crowd. Strangers are about 1.4 apart."""
+"""The greatest root mean square distance between copies, in standard deviations of the crowd.
+
+Independent forecasters are about 1.4 apart.
+"""
 SAME_QUANTILES = 0.03
-"""On one question, copied quantiles are this close, as a share of the range that they span."""
+"""On a single question, quantiles are copies if they differ by less than this share of their span.
+"""
 MIN_TIE = 5
-"""On one question, equal numbers are suspect from this many, beside as many that all differ."""
+"""On a single question, this many equal numbers are copies if at least as many others all differ.
+"""
 
 UNKNOWN, ORIGINAL = -1, 0
-"""The labels of those who were not compared, and of those who were and have no copy."""
+"""The labels of forecasters who were not compared, and of those who were and have no copy."""
 
 
 def find_copy_groups(resolved: Panel) -> Ints:
-    """For each of the panel's names, a label from 1 that copies share, or one of those above."""
+    """Label each of the panel's forecasters by comparing their histories.
+
+    Copies of each other share a label of 1 or more. Everyone else is `ORIGINAL` or `UNKNOWN`.
+    """
     panel = resolved.take(slice(-RECENT_QUESTIONS, None))
     segments = panel.segments
     median = segments.median(panel.points)
@@ -60,7 +70,10 @@ def find_copy_groups(resolved: Panel) -> Ints:
 
 
 def count_votes(panel: Panel, copy_group: Ints) -> Floats:
-    """1 for each forecast, over the number of its copies in the question, itself included."""
+    """Each forecast's vote: 1 divided by the number of its copies on the question, itself included.
+
+    `copy_group` holds, for each forecast, the label that `find_copy_groups` gave its forecaster.
+    """
     copies = np.ones(len(copy_group))
     if (copied := copy_group > ORIGINAL).any():
         copies[copied] = members_present(panel.segments.owner[copied], copy_group[copied])
@@ -70,7 +83,7 @@ def count_votes(panel: Panel, copy_group: Ints) -> Floats:
 
 
 def _lookalikes(panel: Panel) -> Ints:
-    """How many forecasts on its question look copied from the same source as each one."""
+    """For each forecast, how many on its question look like copies of it, itself included."""
     segments = panel.segments
     order = segments.argsort(panel.values.sum(axis=1))
     values = panel.values[order]
@@ -92,7 +105,12 @@ def _lookalikes(panel: Panel) -> Ints:
 
 
 def _is_suspect(panel: Panel, values: Floats, tied: Ints) -> Bools:
-    """Honest numbers tie too: when they are rounded, at zero, and when they say "no change"."""
+    """Whether each number is part of a tie that suggests copying. `values` is sorted by question.
+
+    Honest numbers tie too. Rounding makes several ties, so a tie is suspect only if it is the
+    question's only one. A tie at zero, at a bound or at the baseline ("no change") is never
+    suspect.
+    """
     segments = panel.segments
     alone = segments.sum(tied == 1)
     largest = np.maximum.reduceat(tied, segments.starts)

@@ -1,8 +1,9 @@
-"""The ways in which the skill-weighted pool may be corrected.
+"""The skill-weighted pool, and the corrections that may be added to it.
 
     consensus = pool + Σ coefficient · correction
 
-Each correction is defined at any level, so a model serves levels that it was not trained on.
+A correction is a direction in which the pool could be moved, such as towards the median. Each is
+defined at any quantile level, so a model can serve levels that it was not trained on.
 """
 
 from dataclasses import dataclass
@@ -16,15 +17,15 @@ from stream_agg.methods.auto.numbers.crowd import Crowd, centre_of, levels_of
 from stream_agg.methods.auto.numbers.units import MAX_ERROR
 
 SHARPNESS = 10.0
-"""A forecaster whose losses are a tenth lower gets e times the weight."""
+"""How steeply weight grows with skill: losses a tenth lower earn e times the weight."""
 TOP_SHARPNESS = 25.0
-"""The same for the pool of the best forecasters."""
+"""The steeper growth in the pool of the best forecasters."""
 MAX_CHANGE = 30.0
 """A baseline further than this many units from the pool is taken to be a mistake."""
 
 
 class CorrectionPrior(NamedTuple):
-    """What is believed of a coefficient before any outcome: its mean by kind, and how firmly."""
+    """The normal prior of a coefficient: its mean for each kind, and its standard deviation."""
 
     numeric: float
     quantile: float
@@ -32,12 +33,12 @@ class CorrectionPrior(NamedTuple):
 
 
 PRIORS = {
-    # Other candidates. The coefficient is the candidate's weight; the pool has the rest.
+    # Alternatives to the pool. The coefficient is the alternative's weight; the pool has the rest.
     "median": CorrectionPrior(0.0, 0.0, 0.2),
     "best_forecasters": CorrectionPrior(0.0, 0.0, 0.25),
     "lvbc": CorrectionPrior(0.0, 0.0, 0.15),
     "partial_information": CorrectionPrior(0.0, 0.0, 0.15),
-    # Shifts. Pools tend to be timid about change, and the errors of point forecasts to persist.
+    # Shifts. Pools tend to understate change, and the errors of point forecasts tend to persist.
     "change_from_baseline": CorrectionPrior(0.05, 0.05, 0.15),
     "domain_bias": CorrectionPrior(0.0, 0.0, 0.15),
     "series_bias": CorrectionPrior(0.15, 0.0, 0.2),
@@ -52,13 +53,18 @@ NAMES = list(PRIORS)
 _NUMERIC, _QUANTILE, PRIOR_DEVIATIONS = np.array(list(PRIORS.values())).T
 PRIOR_MEANS = {"numeric": _NUMERIC, "quantile": _QUANTILE}
 CANDIDATES, FITTED = slice(0, 4), slice(2, 4)
+"""The places in `PRIORS` of the alternatives to the pool, and of the fitted models among them."""
 MEDIAN = np.eye(len(PRIORS))[0]
-"""The coefficients that give the median."""
+"""The coefficients with which the consensus is exactly the median."""
 
 
 @dataclass(frozen=True, eq=False)
 class SkillPools:
-    """A crowd under the weights that skill gives."""
+    """The skill-weighted pool of each question, with the weights of each forecast in it.
+
+    `values` is the pool (questions × columns) and `centre` its value at the level 0.5.
+    `top_weights` are the steeper weights of the pool of the best forecasters.
+    """
 
     crowd: Crowd
     weights: Floats
@@ -68,16 +74,18 @@ class SkillPools:
 
     @classmethod
     def of(cls, crowd: Crowd, skill: Floats) -> "SkillPools":
+        """Pool a crowd. `skill` has an entry for each forecast."""
         weights = crowd.weights(skill, SHARPNESS)
         values = crowd.pool(weights)
         top_weights = crowd.weights(skill, TOP_SHARPNESS)
         return cls(crowd, weights, top_weights, values, centre_of(values, crowd.panel))
 
     def corrections(self, units: Floats, biases: Floats, fitted: Floats) -> Floats:
-        """Questions × columns × `PRIORS`, in the questions' own measure.
+        """Every correction, as questions × columns × `PRIORS`, on the scale of the forecasts.
 
-        `biases` has the series' lasting and latest error in units, and `fitted` the centres that
-        the fitted models give, or NaN. Both have a row for each question.
+        Each argument has a row for each question. `biases` holds the series' lasting and latest
+        error, in units. `fitted` holds the central estimate of each fitted model, or NaN if it has
+        none.
         """
         crowd, pool = self.crowd, self.values
         unit, centre = units[:, None], self.centre[:, None]
@@ -105,7 +113,7 @@ class SkillPools:
         return table
 
     def shares(self, coefficients: Floats) -> Floats:
-        """Each forecast's share in the mix of pools, in which none counts as negative."""
+        """Each forecast's share in the consensus, for display. A negative share is shown as 0."""
         even, top = coefficients[:2]
         mix = (1 - even - top) * self.weights + even * self.crowd.votes + top * self.top_weights
         return self.crowd.panel.segments.normalise(np.maximum(mix, 0))

@@ -1,4 +1,4 @@
-"""A panel's forecasts made safe to average."""
+"""The forecasts on each question, with outliers limited so that they are safe to average."""
 
 from dataclasses import dataclass
 
@@ -8,20 +8,23 @@ from stream_agg.methods.arrays import Floats, regrid
 from stream_agg.methods.panel import Panel
 
 REACH = 3.0
-"""Forecasts within this many median distances of the median are left as they are."""
+"""A forecast is an outlier if it is further from the median than this many median distances."""
 
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 
 @dataclass(frozen=True, eq=False)
 class Crowd:
-    """Pools are questions × columns. Nothing here depends on an outcome."""
+    """A panel's forecasts with outliers limited, and statistics of them that need no outcome.
+
+    `median` and `mean` are questions × columns, and both are weighted by `votes`.
+    """
 
     panel: Panel
     votes: Floats
     """Each forecast's share of its question before skill counts. Copies split one share."""
     values: Floats
-    """The forecasts, with outliers pulled in to the furthest forecast within `REACH`."""
+    """The forecasts, with each outlier moved in to the furthest forecast that is not one."""
     median: Floats
     mean: Floats
     disagreement: Floats
@@ -31,6 +34,7 @@ class Crowd:
 
     @classmethod
     def of(cls, panel: Panel, votes: Floats) -> "Crowd":
+        """Summarise a panel, given each forecast's vote from `count_votes`."""
         segments, values = panel.segments, panel.values
         weights = None if (votes == 1).all() else votes
         median = segments.median(values, weights)
@@ -58,7 +62,10 @@ class Crowd:
         return weights / segments.spread(segments.sum(weights))
 
     def pool(self, weights: Floats) -> Floats:
-        """The weighted mean. Summing distances from the median keeps unanimity exact."""
+        """The weighted mean of each question's forecasts. Its weights must sum to 1.
+
+        Distances from the median are summed, so that a unanimous crowd's value comes out exactly.
+        """
         segments = self.panel.segments
         distances = self.values - segments.spread(self.median)
         return self.median + segments.sum(weights[:, None] * distances)
@@ -72,5 +79,5 @@ def centre_of(rows: Floats, panel: Panel) -> Floats:
 
 
 def levels_of(panel: Panel) -> Floats:
-    """The level of each column. A number is judged by its absolute error, as a median is."""
+    """The quantile level of each column. A plain number is scored like a median, at 0.5."""
     return panel.levels if panel.kind == "quantile" else _QUARTILES[1:2]

@@ -1,4 +1,10 @@
-"""One refit: relive the training window as it looked at each cutoff, and learn from the errors."""
+"""One refit of the stack for numbers.
+
+It rebuilds the pool and its corrections as they would have stood at the cutoff of each question in
+the training window, and learns from their errors. A name that ends in `_then` holds values as of
+each cutoff, and one that ends in `_now` holds them as of the end of the window. `resolution_order`
+explains cycles, and `units` explains units.
+"""
 
 from dataclasses import replace
 
@@ -36,28 +42,33 @@ from stream_agg.methods.panel import Panel
 from stream_agg.methods.scores import weighted_interval_score
 
 HALF_LIFE = 40.0
-"""In rounds, for a forecaster's lasting skill and a series' lasting bias."""
+"""The half-life, in cycles, of a forecaster's lasting skill and of a series' lasting bias."""
 RECENT_HALF_LIFE = 4.0
-"""In rounds, for a forecaster's present form, which is the other half of skill."""
+"""The half-life, in cycles, of recent skill. Skill is the mean of the lasting and the recent."""
 LATEST_HALF_LIFE = 1.0
-"""In rounds, for a series' latest errors."""
+"""The half-life, in cycles, of a series' latest errors."""
 STACK_HALF_LIFE = 40.0
-"""In rounds, for the coefficients and the band."""
+"""The half-life, in cycles, of a question's weight in the coefficients, the trust and the band."""
 MIN_HALF_LIFE = 200.0
-"""In questions, for the same. A slow domain has no evidence to spare."""
+"""The least that half-life can be, in questions, so that a slow domain keeps its evidence."""
 SKILL_PRIOR_CYCLES = 4.0
-"""A record starts with this many rounds of average skill, a round of n questions counting √n."""
+"""A track record starts with this many cycles of average skill. A cycle of n questions counts √n.
+"""
 MAX_SKILL = 1.0
-"""Bounds what one question says of a forecaster."""
+"""The most skill, up or down, that one question can credit to a forecaster."""
 MAX_BIAS = 3.0
-"""Bounds, in units, what one question says of a series' bias."""
+"""The largest error, in units, that one question can add to a series' bias."""
 TRAINING_LEVELS = 7
+"""Quantile questions are trained on at most this many of their levels."""
 MAX_ROSTER = 2000
-"""The model knows this many forecasters. Those not seen for longest are newcomers again."""
+"""The model keeps about this many forecasters. Those absent for longest become newcomers again."""
 
 
 def learn(evidence: Evidence, validation: ValidationState | None) -> NumberModel:
-    """The model for a window with at least one resolved question."""
+    """Fit a model to a training window that has at least one resolved question.
+
+    `validation` is the state that the previous refit left, or None for the first.
+    """
     panel = _thinned(evidence.resolved)
     order = ResolutionOrder(panel)
     series = RunningAverages(order, order.series, np.arange(len(panel)), len(order.series_names))
@@ -115,7 +126,7 @@ def learn(evidence: Evidence, validation: ValidationState | None) -> NumberModel
 
 
 def _thinned(panel: Panel) -> Panel:
-    """A few evenly spaced levels teach as much as many, at a fraction of the cost."""
+    """Keep `TRAINING_LEVELS` evenly spaced levels, which teach as much as all at far less cost."""
     count = len(panel.levels)
     if count <= TRAINING_LEVELS:
         return panel
@@ -124,7 +135,10 @@ def _thinned(panel: Panel) -> Panel:
 
 
 def _skill(crowd: Crowd, units: Floats, order: ResolutionOrder) -> tuple[Floats, Floats]:
-    """By what share a forecaster's loss is below the crowd's: at each forecast, and now."""
+    """Skill as of each forecast's cutoff, and each forecaster's skill now.
+
+    Skill is the share by which a forecaster's loss is below the crowd's on the same questions.
+    """
     panel, segments = crowd.panel, crowd.panel.segments
     loss = weighted_interval_score(panel.values, segments.spread(panel.outcome), levels_of(panel))
     typical = segments.median(loss, crowd.votes)
@@ -148,7 +162,7 @@ def _usual_loss(losses: Floats, units: Floats) -> float:
 def _biases(
     errors: Floats, order: ResolutionOrder, series: RunningAverages
 ) -> tuple[Floats, Floats]:
-    """The series' lasting and latest error, as two columns: at each question, and now by series."""
+    """A series' lasting and latest error in two columns: as of each cutoff, and by series now."""
     errors = np.clip(errors, -MAX_BIAS, MAX_BIAS) * (np.abs(errors) <= DATA_ERROR)
     lasting = series.average(errors, HALF_LIFE * order.series_cycle_size, prior_count=1)
     latest = series.average(errors, LATEST_HALF_LIFE * order.series_cycle_size, prior_count=1)
@@ -158,7 +172,7 @@ def _biases(
 def _forecasters(
     panel: Panel, skill: Floats, copy_groups: Ints, lvbc: CandidateFit | None
 ) -> ForecasterRecords:
-    """The records of those who forecast most recently."""
+    """The records of the forecasters who were active most recently, for the model to keep."""
     last_seen = np.full(len(panel.names), -1)
     np.maximum.at(last_seen, panel.forecaster, panel.segments.owner)
     crowded_out = np.sort(last_seen)[::-1][MAX_ROSTER:].max(initial=-1)

@@ -1,4 +1,7 @@
-"""What the stack has learned of a domain, and how it tells an operator."""
+"""The model of the stack for numbers, and its explanation for operators.
+
+A field's `name=` is its key in a stored model. Other releases read those keys, so they are fixed.
+"""
 
 from typing import Any
 
@@ -37,19 +40,19 @@ _CORRECTIONS = {
 
 
 class ForecasterRecords(Model, frozen=True):
-    """An entry for each name on the roster."""
+    """What is known of each forecaster. Every array follows the order of the roster."""
 
     roster: Roster
     skill: np.ndarray[Any, Any]
     """By what share the forecaster's losses are below the crowd's, shrunk towards 0."""
     copy_group: np.ndarray[Any, Any] = field(name="family")
-    """A label that copies share, as `find_copy_groups` gives it."""
+    """The label from `find_copy_groups`, which copies of each other share."""
     group: np.ndarray[Any, Any]
-    """The LVBC group, or 0."""
+    """The forecaster's latent group in LVBC, from 1, or 0 if there is none."""
 
 
 class ValidationState(Model, frozen=True):
-    """What lets the next fit judge the fitted models and the stack out of sample."""
+    """What a refit leaves for the next, to judge the candidates and the stack out of sample."""
 
     candidates: CutoffValidation = field(name="trials")
     past: CoefficientHistory
@@ -66,13 +69,15 @@ class NumberModel(Model, frozen=True):
     trust: float
     """From 0, where the consensus is the median, to 1. The coefficients already allow for it."""
     coefficients: Floats
+    """The coefficient of each correction, in the order of `corrections.PRIORS`."""
     band: Floats | None
     """Quantiles of outcome − consensus in units, for numeric questions."""
     never_negative: bool
-    """No outcome was below 0."""
+    """True if no outcome in the training window was below 0."""
     fits: list[CandidateFit]
-    """The fitted models that have weight."""
+    """The candidates whose coefficient is not 0. Only these are run to make a consensus."""
     validation: ValidationState | None = field(name="memory")
+    """None in the model that is served, because only the next refit needs it."""
 
     def served(self) -> "NumberModel":
         fits = [fit.narrowed_to(self.forecasters.roster.names) for fit in self.fits]
@@ -94,7 +99,11 @@ class NumberModel(Model, frozen=True):
         }
 
     def explain(self) -> dict[str, Any]:
-        """`leans_on` sums to 1. A negative weight moves the consensus away from that candidate."""
+        """What the model learned, for the `metrics` event.
+
+        The weights in `leans_on` sum to 1. A negative one moves the consensus away from its
+        candidate.
+        """
         coefficients = dict(zip(NAMES, self.coefficients.tolist(), strict=True))
         leans_on = {"skill_weighted": 1 - float(self.coefficients[CANDIDATES].sum())}
         leans_on |= {name: coefficients.pop(name) for name in NAMES[CANDIDATES]}

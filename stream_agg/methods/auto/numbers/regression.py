@@ -1,8 +1,12 @@
-"""The coefficients of the corrections: a quantile regression, held to its prior.
+"""Finding the coefficient of each correction, by a quantile regression with a normal prior.
 
-It minimises Σ weight · quantile loss + Σ dependence · (coefficient − prior mean)² / 2·deviation².
-Questions that are pending together often err together, and then say less than their number
-suggests. `dependence` measures that for each correction, and strengthens its prior to match.
+It minimises
+
+    Σ weight · quantile loss + Σ dependence · (coefficient − prior mean)² / (2 · deviation²)
+
+Questions that await their outcomes together often err together, and are then less evidence than
+their number suggests. `dependence` measures that for each correction, and strengthens its prior to
+match.
 """
 
 import numpy as np
@@ -12,11 +16,11 @@ from stream_agg.methods.auto.numbers.corrections import FITTED, PRIOR_DEVIATIONS
 from stream_agg.methods.auto.numbers.resolution_order import ResolutionOrder
 
 SMOOTHING = 0.2
-"""Within this many units of the outcome the loss is rounded off, so that it can be reweighted."""
+"""Within this many units of the outcome the loss is quadratic, so that least squares can fit it."""
 STEPS, QUANTILE_STEPS = 6, 20
-"""Rounds of reweighted least squares. Outer levels converge more slowly than the median."""
+"""The iterations of reweighted least squares. Outer levels converge more slowly than the median."""
 FITTED_EVIDENCE = 2.0
-"""A fitted model is dear to serve, so it gets no weight below this many standard errors."""
+"""A fitted model is costly to run, so its coefficient stays 0 below this many standard errors."""
 
 
 def fit_coefficients(
@@ -27,7 +31,12 @@ def fit_coefficients(
     order: ResolutionOrder,
     prior: Floats,
 ) -> Floats:
-    """Regress the pool's errors (questions × levels) on its corrections, both in units."""
+    """Regress the pool's errors on its corrections, and return a coefficient for each.
+
+    `errors` is questions × levels and `corrections` is questions × levels × corrections, both in
+    units. `weights` has an entry for each question, and `prior` holds the coefficients' prior
+    means.
+    """
     design = corrections.reshape(errors.size, -1)
     target = errors.ravel() - design @ prior
     row_weights = np.repeat(weights / len(levels), len(levels))

@@ -1,6 +1,8 @@
-"""Running averages over a training window, as they stood when each question closed.
+"""When the questions of a training window closed and resolved, relative to each other.
 
-Whatever is built from them is out of sample, whenever and however often the refits came.
+Domains run at very different speeds, so half-lives are counted in cycles. A cycle is one batch of
+questions, such as a week's in a forecast hub: those that resolve at the same time or, if that is
+more, one from each recurring series.
 """
 
 import numpy as np
@@ -9,11 +11,11 @@ from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.panel import Panel
 
 PRIOR_BLOCKS = 4
-"""The first guess at the dependence, √overlap, counts as much as this many blocks of questions."""
+"""The prior estimate of the dependence, √overlap, weighs as much as this many blocks."""
 
 
 class ResolutionOrder:
-    """The order of events in a panel that is resolved and in order of resolution."""
+    """The timing of a panel's questions, which must be resolved and in order of resolution."""
 
     def __init__(self, panel: Panel) -> None:
         count = len(panel)
@@ -31,19 +33,24 @@ class ResolutionOrder:
         together = count / len(np.unique(panel.resolved))
         recurring = max(int((sizes > 1).sum()), 1)
         self.cycle_size = max(together, float(recurring))
-        """The questions in a round: those resolved at once, or one from each series."""
+        """The number of questions in a cycle."""
         self.series_cycle_size = max(together / len(sizes), 1.0)
-        """The questions that one series has in a round."""
+        """The number of questions that one series has in a cycle."""
         pending = np.arange(count) - self.known
         self.overlap = max(float(np.median(pending)) + (self.cycle_size + 1) / 2, self.cycle_size)
-        """How many questions are pending at once, and so can be upset by the same surprise."""
+        """How many questions await their outcome at once, so that one shock can hit them all."""
         blocks = self.newer // (2 * self.overlap)
+        """The number of blocks: runs of twice `overlap` questions, which are nearly independent."""
         self._block_starts = np.flatnonzero(np.append(True, blocks[1:] != blocks[:-1]))
         self.blocks = len(self._block_starts)
         """The number of stretches of twice the overlap, which are nearly independent."""
 
     def dependence(self, terms: Floats) -> Floats:
-        """How many times more each column's sum varies than if the questions were independent."""
+        """The variance inflation factor of the sum of each column of `terms` (questions × columns).
+
+        It says how many times larger the variance is than if the questions were independent, and is
+        at least 1. It is measured from the sums within blocks, and shrunk towards √overlap.
+        """
         sums = np.add.reduceat(terms, self._block_starts)
         measured = (sums**2).sum(axis=0) / ((terms**2).sum(axis=0) + 1e-12)
         total = self.blocks * measured + PRIOR_BLOCKS * np.sqrt(self.overlap)

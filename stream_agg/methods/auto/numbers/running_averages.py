@@ -1,4 +1,8 @@
-"""x"""
+"""Exponentially weighted averages by forecaster or series, as they stood at each cutoff.
+
+The average for a question holds only outcomes that were known before its cutoff. Whatever is built
+from it is therefore out of sample, whenever and however often the refits came.
+"""
 
 import numpy as np
 
@@ -7,7 +11,11 @@ from stream_agg.methods.auto.numbers.resolution_order import ResolutionOrder
 
 
 class RunningAverages:
-    """Entries that each belong to a key (a forecaster or a series) and to a question."""
+    """An index over entries, such as forecasts, for averaging any amounts that they carry.
+
+    Each entry has a `key` (its forecaster or series, numbered below `keys`) and a `question` (its
+    place in `order`). Entries must come in order of question.
+    """
 
     def __init__(self, order: ResolutionOrder, key: Ints, question: Ints, keys: int) -> None:
         # Numpy sorts small integer types in linear time.
@@ -30,10 +38,11 @@ class RunningAverages:
     def average(
         self, amounts: Floats, half_life: float, prior_count: float
     ) -> tuple[Floats, Floats]:
-        """The key's average as of each entry's cutoff, and as of now.
+        """Average `amounts` by key: for each entry as of its cutoff, and for each key as of now.
 
-        An entry counts half after `half_life` more of its key. `prior_count` zeros are added, so
-        a key without entries averages 0.
+        An entry's weight halves with every `half_life` later entries of its key. Each key starts
+        with `prior_count` entries of 0, which shrinks a short record. A key with no entry averages
+        0.
         """
         decay = 0.5 ** (1 / half_life)
         sums = np.append(0.0, amounts[self._by_key])

@@ -1,4 +1,4 @@
-"""The method itself."""
+"""The stack for numbers as a method. Before any outcome is known it gives the median."""
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 
 _NEW_SERIES = (np.nan, 0.0, 0.0)
+"""The record of a series with no outcome yet: its recent error is unknown, and it has no bias."""
 
 
 class NumberStack(Method, frozen=True):
@@ -57,7 +58,7 @@ class NumberStack(Method, frozen=True):
 
 
 def _fitted_centres(panel: Panel, model: NumberModel) -> Floats:
-    """Questions × fitted methods; NaN for those without weight, which are not run."""
+    """Each candidate's central estimate (questions × candidates); NaN for one with no weight."""
     centres = np.full((len(panel), len(FITTED_METHODS)), np.nan)
     for fit in model.fits:
         centres[:, list(FITTED_METHODS).index(fit.method)] = fit.centres(panel)

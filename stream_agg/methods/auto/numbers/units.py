@@ -1,7 +1,8 @@
-"""A question's unit: the size of error to expect of it.
+"""A question's unit: the size of the error that is to be expected on it.
 
-Everything is learned in these units, so that series of any size, and quiet and wild times, teach
-one model. The unit blends the series' recent errors with the spread of the question's own crowd.
+Errors are divided by their unit before anything is learned from them. One model can then learn from
+series of any size, and from calm and volatile times alike. The unit blends the recent errors in the
+question's series with the spread of its own crowd.
 """
 
 import numpy as np
@@ -13,13 +14,13 @@ from stream_agg.methods.base import Model
 from stream_agg.methods.segments import Segments
 
 HALF_LIFE = 10.0
-"""In rounds. The size of errors changes faster than skill or bias do."""
+"""The half-life, in cycles, of a series' error size, which changes faster than skill or bias."""
 MAX_ERROR = 6.0
 """No error counts as more than this many units."""
 ABSURD = 100.0
-"""Bounds, in units or median errors, whatever needs no tighter bound."""
+"""A loose limit, in units or median errors, that keeps an absurd value from swamping a sum."""
 DATA_ERROR = 1e4
-"""An error beyond this many is a mistake in the data, and says nothing of its series."""
+"""An error beyond this many units or median errors is taken for a mistake in the data."""
 
 _SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9, 1.0])
 
@@ -31,14 +32,17 @@ class UnitBlend(Model, frozen=True):
     ratio: float
 
     def units(self, recent_error: Floats, spread: Floats) -> Floats:
-        """Either part stands in where the other is 0. Without both, the unit is 0: unknown."""
+        """Each question's unit. If one part is 0 the other is used alone; 0 means unknown."""
         return _blend(recent_error, self.ratio * spread, self.share)
 
 
 def recent_errors(
     errors: Floats, order: ResolutionOrder, series: RunningAverages
 ) -> tuple[Floats, Floats]:
-    """The series' mean absolute error at each question's cutoff, and now for each series."""
+    """A series' recent mean absolute error: as of each question's cutoff, and by series now.
+
+    A first, loosely limited average sets the limit on each error for the second.
+    """
     half_life = HALF_LIFE * order.series_cycle_size
     medians = _medians(errors, order)
     errors = np.where(errors > DATA_ERROR * medians, medians, errors)
@@ -48,7 +52,11 @@ def recent_errors(
 
 
 def fit_unit_blend(errors: Floats, recent_error: Floats, spread: Floats) -> UnitBlend:
-    """The blend under which the absolute errors are likeliest, if their tails are heavy."""
+    """Fit the blend to the absolute errors of past questions.
+
+    `ratio` is the median of error ÷ spread. `share` is the posterior mean over a grid, with a
+    heavy-tailed likelihood for error ÷ unit.
+    """
     informative = (errors > 0) & (spread > 0)
     if not informative.any():
         return UnitBlend(0.5, 1.0)
@@ -65,13 +73,16 @@ def fit_unit_blend(errors: Floats, recent_error: Floats, spread: Floats) -> Unit
 
 
 def importance(units: Floats, order: ResolutionOrder) -> Floats:
-    """Within a series, questions with more at stake count more. Each series averages 1."""
+    """Each question's weight in training: the square root of its unit, averaging 1 in a series.
+
+    Questions with larger errors add more to a series' total loss, so they count for more.
+    """
     stakes, series = np.sqrt(np.minimum(units, ABSURD * _medians(units, order))), order.series
     return in_units(stakes, (np.bincount(series, stakes) / np.bincount(series))[series])
 
 
 def in_units(amounts: Floats, units: Floats) -> Floats:
-    """Each question's amounts over its unit; 0 where that is unknown."""
+    """Divide each question's amounts by its unit. The result is 0 where the unit is unknown."""
     return (amounts.T / np.where(units > 0, units, np.inf)).T
 
 
@@ -81,7 +92,10 @@ def _blend(past: Floats, present: Floats, share: float | Floats) -> Floats:
 
 
 def _medians(errors: Floats, order: ResolutionOrder) -> Floats:
-    """For each question, the median above 0 in its series, or over all if that has just one."""
+    """For each question, the median of its series' positive errors.
+
+    A series with fewer than two of them gets the median over all series.
+    """
     missed = errors > 0
     if not missed.any():
         return errors
@@ -93,5 +107,5 @@ def _medians(errors: Floats, order: ResolutionOrder) -> Floats:
 
 
 def _lower_median(values: Floats) -> float:
-    """Of two values the lower, so that an absurd one has no part in it."""
+    """The median, taking the lower of two middle values in case the upper one is absurd."""
     return float(np.sort(values)[(len(values) - 1) // 2])

@@ -1,9 +1,9 @@
-"""`auto` for binary and choice questions: a logistic stack over a few pooled signals.
+"""`auto` for binary and choice questions: a pool of the odds, corrected by a few signals.
 
-A fit replays its window. It takes `snapshots` of each question's life, finds `copies`, and reads
-each snapshot's `signals` with the track `records` that were known at the time and with partial
-information's answers from its `validation`. The `regression` then weighs the signals against the
-outcomes, so none is judged on an outcome that it had seen.
+A refit takes `snapshots` of each resolved question at several moments of its life, and finds the
+`copies` among forecasters. It computes each snapshot's `signals` from the `skill` that was known at
+that moment, and from the prediction of a fitted `candidate` that had not seen the question. The
+`regression` then weighs the signals against the outcomes. `stack` puts these steps together.
 """
 
 from stream_agg.methods.auto.probabilities.stack import ProbabilityModel, ProbabilityStack

@@ -1,4 +1,7 @@
-"""Partial information as a candidate: tried on newly resolved questions, then trained on them."""
+"""Partial information as a signal of the stack, and its out-of-sample predictions.
+
+Its model is the information structure Σ. `auto.validation` explains the scheme.
+"""
 
 from typing import Any
 
@@ -13,15 +16,15 @@ from stream_agg.methods.panel import Panel
 from stream_agg.methods.partial_information import InformationStructure, PartialInformation
 
 PATIENCE = 1 / 3
-"""Σ is costly, so it waits for new questions: `MIN_QUESTIONS`, and this share of the window."""
+"""Σ is costly, so a refit waits until this share of the window is new, and `MIN_QUESTIONS` are."""
 
 _CANDIDATE = PartialInformation(forecasters=30)
 
 
 class SnapshotValidation(Model, frozen=True):
-    """The latest Σ, and what the Σ of the time said of each question that it had not seen.
+    """The latest Σ, and the predictions that each question got before Σ was fitted on it.
 
-    No outcome is kept here, so a corrected one leaves nothing stale.
+    No outcome is kept here, so correcting one leaves nothing out of date.
     """
 
     structure: InformationStructure | None
@@ -29,13 +32,17 @@ class SnapshotValidation(Model, frozen=True):
     """How many questions have been resolved since Σ was fitted."""
     questions: list[str]
     answers: np.ndarray[Any, Any]
-    """Questions × `STAGES`; NaN where there is none."""
+    """The probability of yes, as `questions` × `STAGES`; NaN where there is no prediction."""
 
 
 def validate_candidate(
     lives: Panel, snapshots: Snapshots, previous: SnapshotValidation | None
 ) -> SnapshotValidation:
-    """Carry an audition on to the present window. The first Σ sees only the older half of it."""
+    """Predict the snapshots of newly resolved questions, and then refit Σ if that is due.
+
+    `lives` is the training window with its revised forecasts. The first Σ is fitted on the older
+    half of it, so that the newer half can test it.
+    """
     questions = lives.question.tolist()
     answers = np.full((len(lives), len(STAGES)), np.nan, np.float32)
     if previous is None or previous.structure is None:
@@ -57,7 +64,10 @@ def validate_candidate(
 
 
 def revealed(panel: Panel, structure: InformationStructure) -> Floats:
-    """The candidate's probability for each question; NaN where it knows too few of the crowd."""
+    """Partial information's probability for each question, which its paper calls revealed.
+
+    It is NaN where Σ covers fewer than two of the question's forecasters.
+    """
     pooled = _CANDIDATE.predict(panel, structure)
     assert pooled
     return pooled.values[:, 0]

@@ -1,4 +1,4 @@
-"""Forecasters who keep saying the same thing share one voice."""
+"""Finding forecasters who keep giving the same probabilities, so that they share one vote."""
 
 from typing import Any
 
@@ -10,31 +10,32 @@ from stream_agg.methods.base import Model, Roster
 from stream_agg.methods.panel import Panel
 
 CLOSENESS = 0.1
-"""Copies differ, in mean square, by less than this share of what two of their crowd do."""
+"""Two forecasters are copies if their mean square difference is under this share of the typical."""
 
 MAX_TYPICAL = 0.02
-"""That mean square counts as at most this, or experts in a wild crowd would pass for copies."""
+"""The typical difference is capped here, or experts who agree in a noisy crowd would be copies."""
 
 MIN_VOTES = 5
-"""No crowd is cut to fewer voices: next to one crank, any sane crowd looks like copies."""
+"""A crowd keeps at least this many votes: beside one wild forecaster, the rest look like copies."""
 
 PRIOR_DISTANCE = 0.6
-"""Every pair starts this many typical differences apart: six equal answers prove nothing."""
+"""Each pair starts this many typical differences apart, so six equal answers are not yet proof."""
 
 RECENT_QUESTIONS = 300
+"""Forecasters are compared over this many of the most recently resolved questions."""
 MAX_COMPARED = 1000
-"""The search covers the latest questions and the most active on them, which bounds its cost."""
+"""Only this many of the most active forecasters are compared, which bounds the cost."""
 
 
 class Copies(Model, frozen=True):
-    """The forecasters who have a copy, and the number of each one's group."""
+    """The forecasters who have a copy. Copies of each other share a number in `group`."""
 
     roster: Roster
     group: np.ndarray[Any, Any]
 
     @classmethod
     def among(cls, panel: Panel) -> "Copies":
-        """Search the standing forecasts of questions in order of resolution."""
+        """Find the copies in a panel of standing forecasts that is in order of resolution."""
         panel = panel.take(slice(-RECENT_QUESTIONS, None))
         answers = np.bincount(panel.forecaster, minlength=len(panel.names))
         has_history = answers > PRIOR_DISTANCE / CLOSENESS
@@ -47,7 +48,10 @@ class Copies(Model, frozen=True):
         return cls(roster, group[copied].astype(np.int16))
 
     def votes(self, panel: Panel) -> Floats:
-        """For each forecast, 1 over the number from its author's group on that question."""
+        """Each forecast's vote: 1 divided by the members of its group who answered the question.
+
+        Where that would leave a question fewer than `MIN_VOTES`, the votes are reduced by less.
+        """
         votes = np.ones(len(panel.forecaster))
         if not len(self.roster):
             return votes

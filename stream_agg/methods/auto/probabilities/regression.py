@@ -1,4 +1,4 @@
-"""The signals' coefficients: a conditional logit under a firm, heavy-tailed prior."""
+"""Finding the coefficient of each signal, by a conditional logit with Student's t priors."""
 
 import numpy as np
 import scipy
@@ -7,7 +7,7 @@ from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.auto.probabilities.signals import PRIORS, Signals
 
 DEGREES_OF_FREEDOM = 3.0
-"""The degrees of freedom of each Student prior: firm against noise, but plain evidence wins."""
+"""Those of each prior. Its heavy tails resist noise, but give way to strong evidence."""
 
 MAX_STEPS = 25
 TOLERANCE = 1e-3
@@ -19,16 +19,17 @@ INITIAL_COEFFICIENTS = np.clip(_CENTRE, _LOW, _HIGH)
 
 
 def probabilities(signals: Signals, coefficients: Floats) -> Floats:
+    """The probability of each option under the coefficients, as questions × options."""
     logits = signals.logits(coefficients)
     odds = np.exp(logits - logits.max(axis=1, keepdims=True))
     return odds / odds.sum(axis=1, keepdims=True)
 
 
 def posterior_mode(signals: Signals, happened: Ints, weight: Floats) -> Floats:
-    """The posterior mode, given the column that happened in each row and the rows' weights.
+    """The most probable coefficients, given each row's weight and the option that happened.
 
-    Newton's method within the bounds. It always starts from the first day's coefficients, so the
-    result does not depend on when earlier fits were made.
+    They are found by Newton's method within the priors' bounds. It always starts from
+    `INITIAL_COEFFICIENTS`, so the result does not depend on when earlier fits were made.
     """
     rows = np.arange(len(happened))
     # Measured from the option that happened, a row's likelihood is 1 / Σ exp(logit).
@@ -63,7 +64,7 @@ def _spread(coefficients: Floats) -> Floats:
 
 
 def _newton_step(coefficients: Floats, terms: Floats, chances: Floats, weight: Floats) -> Floats:
-    """The best step on a quadratic model, in which a normal prior stands in for each Student."""
+    """The Newton step within the bounds, with each t prior approximated by a normal one."""
     precision = (DEGREES_OF_FREEDOM + 1) / _spread(coefficients)
     shares = terms * chances[:, None]
     expected = shares.sum(axis=0)

@@ -1,4 +1,8 @@
-"""The base pool and the signals that may correct it. All are log probabilities of options."""
+"""The base pool of each question, and the signals that may correct it.
+
+The base pool is the geometric mean of the forecasts. A signal is a direction in which it could be
+moved, such as towards the recent forecasts. Both are on the scale of log probabilities.
+"""
 
 from typing import NamedTuple
 
@@ -8,22 +12,22 @@ from stream_agg.methods.arrays import EPSILON, Floats
 from stream_agg.methods.panel import Panel
 
 SMOOTHING = 0.04
-"""Shared among the options and added before a logarithm, so that a forecast of 0 has no veto."""
+"""Split among the options and added before a logarithm, so one forecast of 0 cannot zero a pool."""
 
 AGE_OFFSET = 3600.0
-"""Ages well under these seconds count for little: a survey's answers come in no telling order."""
+"""Seconds added to the oldest forecast's age, so that the order within a survey matters little."""
 
 AGREEMENT = 0.05
 """A crowd whose probabilities have this standard deviation counts as half diverse."""
 
 SMALL_CROWD = 20
-"""A crowd of this many voices is made bolder by half as much as a huge one."""
+"""The diversity signal of a crowd with this many votes is half that of a very large crowd."""
 
 
 class SignalPrior(NamedTuple):
-    """What is believed of a signal's coefficient before any outcome.
+    """The Student's t prior of a signal's coefficient, and the coefficient's bounds.
 
-    A centre below `low` holds the coefficient at `low` until the evidence pays the difference.
+    A centre below `low` keeps the coefficient at exactly `low` until the evidence is strong.
     """
 
     centre: float
@@ -60,9 +64,9 @@ class Signals(NamedTuple):
 
 
 def staleness(panel: Panel, votes: Floats) -> Floats:
-    """From 0 for the newest of a question's n voices to nearly ln(n + 1) for its oldest.
+    """How old each forecast is: from 0 for a question's newest to nearly ln(n + 1) for its oldest.
 
-    A larger crowd can better afford to let old forecasts go.
+    n is the question's number of votes, because a larger crowd can better spare its old forecasts.
     """
     segments = panel.segments
     crowd = segments.sum(votes)
@@ -75,8 +79,8 @@ def read_signals(
 ) -> Signals:
     """The signals of each question, from its standing forecasts alone.
 
-    `votes` and `log_weight` have an entry per forecast. `revealed` is each question's partial
-    information aggregate, NaN where it has none.
+    `votes` and `log_weight` have an entry for each forecast. `revealed` is partial information's
+    probability for each question, or NaN where it has none.
     """
     segments, binary = panel.segments, panel.kind == "binary"
     values = _yes_and_no(panel.points) if binary else panel.values
@@ -86,7 +90,7 @@ def read_signals(
     logs = np.log(values + segments.spread(smoothing))
 
     def pool(weights: Floats) -> Floats:
-        """The geometric mean, with the cushion taken off again: unanimity is left as it is."""
+        """The log of the geometric mean. Smoothing is undone, so a unanimous forecast is kept."""
         pooled = np.exp(segments.sum(logs * weights[:, None])) * used
         pooled *= (1 + SMOOTHING) / pooled.sum(axis=1, keepdims=True)
         return np.log(np.maximum(pooled - smoothing, floor))
@@ -133,5 +137,5 @@ def _yes_and_no(probability: Floats) -> Floats:
 
 
 def _beyond(base: Floats, probability: Floats) -> Floats:
-    """How far the pool goes beyond a probability of yes; 0 where that is unknown."""
+    """The pool's log probabilities minus those of another forecast; 0 where that is NaN."""
     return np.nan_to_num(base - np.log(np.maximum(_yes_and_no(probability), EPSILON)))

@@ -7,24 +7,26 @@ from stream_agg.methods.auto.probabilities.snapshots import Snapshots
 from stream_agg.methods.scores import brier
 
 HALF_LIFE = 100
-"""A result counts half once its forecaster has this many newer ones."""
+"""A score's weight halves once its forecaster has this many newer ones."""
 
 PRIOR_QUESTIONS = 20
-"""A record starts with this many questions of average skill."""
+"""A track record starts with this many questions of average skill, so a lucky start earns little.
+"""
 
 SHARPNESS = 6.0
 """A Brier score 10% below the crowd's makes a weight e^0.6 times as large."""
 
 MAX_LOG_WEIGHT = 4.0
-"""Merit stays within this, so no record is worth more than about fifty newcomers."""
+"""The limit on a log weight, so that no forecaster outweighs about fifty newcomers."""
 
 
 class SkillRecords:
-    """Merit is the logarithm of a forecaster's weight in the skilled pool:
+    """The logarithm of each forecaster's weight in the skill-weighted pool, over time.
 
-        merit = SHARPNESS · (1 − Σ own Brier / Σ the crowd's average Brier) · n / (n + DOUBT)
+        SHARPNESS · (1 − Σ own Brier / Σ the crowd's average Brier) · n / (n + PRIOR_QUESTIONS)
 
-    Scores are compared within snapshots, so easy questions and late answers earn nothing.
+    n counts the forecaster's questions. Scores are compared within a snapshot, so nothing is gained
+    by choosing easy questions or by answering late.
     """
 
     def __init__(self, snapshots: Snapshots, votes: Floats) -> None:
@@ -42,7 +44,10 @@ class SkillRecords:
         self._log_weight = np.clip(log_weight, -MAX_LOG_WEIGHT, MAX_LOG_WEIGHT)
 
     def log_weight(self, forecaster: Ints, known: Ints | None = None) -> Floats:
-        """Forecasters' merit from the first `known` questions alone, or else from all."""
+        """The log weight of each forecaster given; 0 for one with no record.
+
+        With `known`, each entry uses only that many questions from the start of the window.
+        """
         start = forecaster * self._stride
         end = start + (self._stride - 1 if known is None else known)
         last = np.searchsorted(self._keys, end) - 1
@@ -50,9 +55,9 @@ class SkillRecords:
 
 
 def _decayed_sums(terms: Floats, owner: Ints) -> Floats:
-    """Running sums along each row that fade by `HALF_LIFE` and restart with each sorted owner.
+    """Running sums along each row, which decay by `HALF_LIFE` and restart for each owner.
 
-    Each pass doubles how far back the sums reach.
+    `owner` must be sorted. Each pass doubles how far back the sums reach.
     """
     sums, reach = terms.copy(), 1
     while (same := owner[reach:] == owner[:-reach]).any():

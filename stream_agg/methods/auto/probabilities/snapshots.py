@@ -13,24 +13,27 @@ STAGES = np.array([0.1, 0.4, 0.7, 1.0])
 
 @dataclass(frozen=True, eq=False)
 class Snapshots:
-    """A consensus is read all through a question's life, so the stack is trained all through it.
+    """The forecasts that stood on each resolved question at each of the `STAGES`.
 
-    Stages with the same standing forecasts make one snapshot, taken at the last of them.
+    People read a consensus throughout a question's life, so the stack is trained on all of that
+    life. Stages with the same standing forecasts are merged into one snapshot, taken at the last of
+    them.
     """
 
     panel: Panel
-    """One entry for each snapshot."""
+    """A panel in which each snapshot is a question of its own."""
     question: Ints
-    """The place of its question in the order of resolution."""
+    """For each snapshot, the place of its question in the order of resolution."""
     stage: Ints
+    """For each snapshot, its index in `STAGES`."""
     weight: Floats
-    """The share of its question that a snapshot stands for."""
+    """For each snapshot, the share of its question's stages that it stands for."""
     known: Ints
-    """How many questions had been resolved before it was taken."""
+    """For each snapshot, how many questions had been resolved before it was taken."""
 
     @classmethod
     def of(cls, lives: Panel) -> "Snapshots":
-        """From questions in order of resolution, with their revised forecasts."""
+        """Take snapshots of questions that are in order of resolution and have their revisions."""
         segments = lives.segments
         first, last = segments.min(lives.time), segments.max(lives.time)
         end = np.fmin(lives.cutoff, lives.resolved)

@@ -1,4 +1,7 @@
-"""The stack as a method, and what it learns."""
+"""The stack for probabilities as a method, and its model.
+
+A field's `name=` is its key in a stored model. Other releases read those keys, so they are fixed.
+"""
 
 from typing import Any, Self
 
@@ -53,10 +56,12 @@ class ProbabilityModel(Model, frozen=True):
     questions: int
     roster: Roster
     log_weight: np.ndarray[Any, Any] = field(name="merit")
+    """The logarithm of each forecaster's weight for skill, in the order of the roster."""
     copies: Copies
     structure: InformationStructure | None = None
-    """Σ, only while partial information has weight."""
+    """Partial information's Σ, or None while that signal's coefficient is 0."""
     validation: SnapshotValidation | None = field(default=None, name="audition")
+    """None in the model that is served, because only the next refit needs it."""
 
     def served(self) -> Self:
         return replace(self, validation=None)
@@ -70,6 +75,7 @@ class ProbabilityModel(Model, frozen=True):
         return {name: {"weight": share} for name, share in shares}
 
     def explain(self) -> dict[str, Any]:
+        """What the model learned, for the `metrics` event. Signals come in order of effect."""
         ranked = sorted(self.effects, key=self.effects.__getitem__, reverse=True)
         leanings = [
             _WORDING[name][self.coefficients[name] < 0]
@@ -157,7 +163,11 @@ class ProbabilityStack(Method, frozen=True):
 def _influence(
     coefficients: dict[str, float], votes: Floats, log_weight: Floats, stale: Floats | float
 ) -> Floats:
-    """The weights of the one pool that agrees, to first order, with the stack's mix of pools."""
+    """Each forecast's weight, for display and not yet normalised.
+
+    The stack mixes several pools. These are the weights of the single pool that agrees with that
+    mix to first order.
+    """
     tilt = coefficients["skill"] * log_weight - coefficients["recency"] * stale
     return votes * np.exp(tilt)
 

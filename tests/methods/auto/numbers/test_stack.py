@@ -68,11 +68,11 @@ def test_a_good_forecaster_who_turns_bad_loses_weight(world, trained, kind):
     assert after < 1 / 8
 
 
-@pytest.mark.parametrize("sane", [3, 4, 5, 10, 30])
+@pytest.mark.parametrize("plausible", [3, 4, 5, 10, 30])
 @pytest.mark.parametrize("absurd", [2e30, -2e30])
-def test_an_absurd_forecast_stays_out(world, trained, sane, absurd):
-    aggregator = trained(world(questions=80, noise=(1.0,) * (sane + 1)).panel())
-    crowd = world(noise=(1.0,) * (sane + 1), seed=1)
+def test_an_absurd_forecast_stays_out(world, trained, plausible, absurd):
+    aggregator = trained(world(questions=80, noise=(1.0,) * (plausible + 1)).panel())
+    crowd = world(noise=(1.0,) * (plausible + 1), seed=1)
     crowd.forecasts[:, 0] = absurd
     low, high = crowd.forecasts[:, 1:].min(axis=1), crowd.forecasts[:, 1:].max(axis=1)
     first = UNFITTED.predict(crowd.panel()).values[:, 0]
