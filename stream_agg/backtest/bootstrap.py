@@ -1,4 +1,4 @@
-"""Intervals for ratios of losses, by a circular block bootstrap over moments."""
+"""Confidence intervals for ratios of losses, by a circular block bootstrap."""
 
 from math import ceil
 
@@ -9,14 +9,16 @@ from stream_agg.methods.arrays import Floats
 
 DRAWS = 2000
 MIN_UNITS = 8
-"""With fewer things than this to resample, an interval would mean nothing."""
+"""There is no interval with fewer than this many cutoffs or questions to resample."""
 
 
 class Bootstrap:
-    """Totals of losses in each of many redrawn histories, the same ones for every column.
+    """Resamples `losses` (questions × methods), with the same draws for every method.
 
-    Questions with one cutoff share their shocks, and so do neighbouring moments. So m moments are
-    drawn whole, in runs of ∛m. Where there are too few moments, single questions are drawn.
+    Questions with the same cutoff tend to be hit by the same shocks, and so do those with
+    neighbouring cutoffs. So each of the m cutoffs is drawn with all its questions, in blocks of ∛m
+    consecutive cutoffs. With too few cutoffs, single questions are drawn. `resampled` says which
+    was done, and is None if there are too few questions as well.
     """
 
     def __init__(self, losses: Floats, cutoffs: Floats, seed: int) -> None:
@@ -34,7 +36,7 @@ class Bootstrap:
             self._draws = _redraw(losses, 1, seed)
 
     def ratio(self, column: int, reference: int) -> Ratio:
-        """One column's loss over another's, with the central 95% of the draws."""
+        """One column's total loss divided by another's, with the central 95% of the draws."""
         value = finite(loss_ratio(self._totals[column], self._totals[reference]))
         if self.resampled is None:
             return Ratio(value, None, None)
@@ -44,12 +46,13 @@ class Bootstrap:
 
 
 def loss_ratio(loss: Floats, reference: Floats) -> Floats:
-    """Equal losses have the ratio 1, even if both are 0."""
+    """`loss` divided by `reference`. Equal losses have the ratio 1, even if both are 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(loss == reference, 1.0, loss / reference)
 
 
 def _redraw(units: Floats, run: int, seed: int) -> Floats:
+    """The column totals of each draw, which is made of blocks of `run` consecutive rows."""
     runs = np.zeros_like(units)
     for step in range(run):
         runs += np.roll(units, -step, axis=0)

@@ -1,4 +1,4 @@
-"""The report's charts, each as the address of an image that holds its own data."""
+"""The report's charts. Each is returned as a `data:` URL, so the page needs no other file."""
 
 import warnings
 from base64 import b64encode
@@ -53,7 +53,7 @@ def _featured(ranked: Sequence[str]) -> dict[str, str]:
 
 @_styled
 def cumulative_loss(comparison: Comparison) -> str:
-    """Each method's loss so far, less the simple pool's, as a share of that pool's total."""
+    """Chart each method's running loss minus the fallback pool's, as a share of its total."""
     scale, pool = comparison.scale, fallback(comparison.result.kind).name
     order = scale.cutoff.argsort(kind="stable")
     reference = scale.scaled(comparison.sheets[pool].loss)[order]
@@ -71,7 +71,7 @@ def cumulative_loss(comparison: Comparison) -> str:
         axes.plot(x, line, color=colour, label=name, linewidth=2 if name == "auto" else 1.2)
         if name not in REFERENCES:
             extent += [line.min(), line.max()]
-    # A pool that is far behind leaves the chart rather than flatten the lines that matter.
+    # A simple pool that is far behind runs off the chart, so that it does not flatten the others.
     if reach := max(extent) - min(extent):
         low, high = axes.get_ylim()
         top = min(high, max(extent) + 2 * reach)
@@ -86,7 +86,7 @@ def cumulative_loss(comparison: Comparison) -> str:
 
 @_styled
 def calibration(comparison: Comparison) -> str | None:
-    """What happened against what was stated; None if no method stated any probability."""
+    """Chart how often things happened against their stated probability, if any was stated."""
     tables = {name: sheet.calibration for name, sheet in comparison.sheets.items()}
     drawn = _featured([row.method for row in comparison.result.methods if tables[row.method].any()])
     if not drawn:
@@ -109,7 +109,7 @@ def calibration(comparison: Comparison) -> str | None:
 
 @_styled
 def information_structure(sigma: Floats, names: Sequence[str]) -> str:
-    """Σ, with the best informed forecasters first."""
+    """Draw partial information's Σ as a heat map, with the best informed forecasters first."""
     order = np.argsort(-sigma.diagonal(), kind="stable")
     figure, axes = _canvas(5.4, 4.3)
     image = axes.imshow(sigma[np.ix_(order, order)], cmap="viridis", interpolation="none")

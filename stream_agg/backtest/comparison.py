@@ -1,4 +1,4 @@
-"""Running every method over every timeline, and ranking them kind by kind."""
+"""Running every method on every domain, and ranking the methods for each kind of question."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -31,8 +31,9 @@ from stream_agg.methods.arrays import Floats
 from stream_agg.settings import DomainSettings, Settings
 
 REFERENCES = ("mean", "median")
+"""The methods that every other is compared with. They always run."""
 EXPLAINED = ("auto", "lvbc", "partial_information")
-"""The methods whose last model is shown."""
+"""The methods whose final model is described in the results."""
 REFIT_BUDGET, FEWEST_REFITS, MOST_REFITS = 160, 8, 60
 """By default the domains share a budget of refits, and each gets between these two limits."""
 PRIOR_QUESTIONS = 10
@@ -41,22 +42,25 @@ PRIOR_QUESTIONS = 10
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
+    """What the user asked to compare, and how."""
+
     settings: Settings
     methods: Sequence[str] = ()
-    """None named means all that serve the data."""
+    """The names of the methods. If it is empty, all that serve the data are compared."""
     refits: int | None = None
+    """The most refits of a method in a domain. None shares out `REFIT_BUDGET`."""
     seed: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The result for one kind, and what its charts are drawn from."""
+    """The result for one kind of question, with the data that its charts are drawn from."""
 
     result: KindResult
     scale: LossScale
     sheets: Mapping[str, Scoresheet]
     models: Mapping[str, Mapping[str, Model]]
-    """By domain and method."""
+    """The final models of the `EXPLAINED` methods, by domain and then by method."""
 
 
 def compare(
@@ -64,7 +68,11 @@ def compare(
     plan: Plan,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> list[Comparison]:
-    """Backtest the history. `progress` is told how many questions are done, and of how many."""
+    """Run the backtest, and return a comparison for each kind of question in the archive.
+
+    `progress` is called with the number of questions done and their total. Raises `StreamAggError`
+    if there is nothing to compare.
+    """
     histories = archive.histories()
     _check(histories, plan)
     shared = min(max(REFIT_BUDGET // len(histories), FEWEST_REFITS), MOST_REFITS)
@@ -97,6 +105,7 @@ def _check(histories: Sequence[DomainHistory], plan: Plan) -> None:
 
 
 def _method_runs(history: DomainHistory, plan: Plan) -> dict[str, MethodRun]:
+    """A run for each method that serves the history's kind, with the settings of its domain."""
     general = plan.settings.methods
     own = plan.settings.domains.get(history.domain, DomainSettings()).methods
     return {
@@ -116,6 +125,7 @@ def _rank(
     plan: Plan,
     refits: int,
 ) -> Comparison:
+    """Combine the finished runs of all domains into the comparison for one kind."""
     skipped = _skipped(kind, by_domain, plan)
     names = [name for name in next(iter(by_domain.values())) if name not in skipped]
     scales = {history: LossScale.of(history) for history in by_domain}
@@ -157,7 +167,11 @@ def _rank(
 def _skipped(
     kind: Kind, by_domain: Mapping[DomainHistory, Mapping[str, MethodRun]], plan: Plan
 ) -> dict[str, Skipped]:
-    """A method that failed in any domain is left out of all, so that every row is comparable."""
+    """The methods to leave out, with the reasons.
+
+    A method that failed in one domain is left out of all, so that every row covers the same
+    questions.
+    """
     skipped = {
         name: Skipped(name, "not_served", str(UnservedKindError(create(name), kind)))
         for name in plan.methods
@@ -174,7 +188,7 @@ def _skipped(
 
 
 def _losses(sheets: Mapping[str, Scoresheet], scale: LossScale) -> Floats:
-    """Questions × methods. The first columns are the `REFERENCES`."""
+    """The scaled losses, as questions × methods. The first columns are the `REFERENCES`."""
     return np.stack([scale.scaled(sheet.loss) for sheet in sheets.values()], axis=1)
 
 
@@ -186,6 +200,7 @@ def _table(
     *,
     raw: bool,
 ) -> list[MethodResult]:
+    """A row for each method, best first. Without a bootstrap, the ratios have no intervals."""
     totals = _losses(sheets, scale).sum(axis=0)
 
     def ratio(column: int, reference: int) -> Ratio:
@@ -208,6 +223,7 @@ def _table(
 
 
 def _ranking(archive: EventArchive, history: DomainHistory, lvbc: Model) -> list[ForecasterResult]:
+    """The domain's forecasters, most skilled first, with short track records discounted."""
     described = lvbc.describe_forecasters()
     ranking = [
         ForecasterResult(
@@ -225,5 +241,5 @@ def _ranking(archive: EventArchive, history: DomainHistory, lvbc: Model) -> list
 
 
 def _explanation(model: Model) -> dict[str, Any]:
-    """Plain values with null for NaN, as in a `metrics` event."""
+    """The model's explanation in plain values, with null for NaN as in a `metrics` event."""
     return msgspec.json.decode(msgspec.json.encode(model.explain(), enc_hook=lambda x: x.tolist()))

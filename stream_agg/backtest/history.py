@@ -1,4 +1,8 @@
-"""The books of a file, and what was known of them at any moment."""
+"""The questions of one domain and kind, and what was known about them at any moment.
+
+This is what keeps a backtest from looking ahead: a model is trained only on what
+`DomainHistory.window` gives for a moment no later than the cutoff of the question it predicts.
+"""
 
 from collections.abc import Iterator
 from copy import copy
@@ -23,18 +27,18 @@ from stream_agg.methods.pools import Mean
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A resolved question to be predicted."""
+    """A resolved question on which the methods are tested."""
 
     asked: Sample
-    """The standing forecasts, with no trace of the resolution."""
+    """What a method is shown: the standing forecasts, with nothing of the resolution."""
     answered: Sample
-    """Its whole life, with the outcome that stands in the end."""
+    """What it is scored against: the question with all its revisions and its final outcome."""
     known_until: float
-    """The last moment that its model may know of: the cutoff, and before any of its outcomes."""
+    """The last moment that a model may know of: the cutoff, but before any of its outcomes."""
 
 
 class DomainHistory:
-    """The questions of one domain and kind. `cases` are in order of horizon."""
+    """The questions of one domain and kind. `cases` are in order of `known_until`."""
 
     def __init__(self, domain: str, kind: Kind, states: list[QuestionState]) -> None:
         self.domain, self.kind = domain, kind
@@ -53,13 +57,17 @@ class DomainHistory:
         self._forecasts = np.sort([time for state in states for time in state.forecasts.times()])
 
     def count(self, method: Method, moment: float) -> int:
-        """How many of the things that the method learns from had come in by then."""
+        """How many forecasts or resolutions, whichever the method learns from, had come."""
         if method.learns_from == "forecasts":
             return int(self._forecasts.searchsorted(moment, "right"))
         return int((self._start <= moment).sum())
 
     def window(self, moment: float, size: int, *, unresolved: bool) -> list[Sample]:
-        """The training window as the engine held it then, with outcomes not yet corrected."""
+        """The training window of `size` questions, as the engine held it at `moment`.
+
+        Outcomes are as they stood then, before any later correction. With `unresolved`, up to
+        `size` of the questions that were still open are added.
+        """
         current = np.flatnonzero((self._start <= moment) & (moment < self._end))
         samples = training_window(filter(None, (self._samples[at] for at in current)), size)
         if unresolved:
@@ -78,7 +86,11 @@ def _case(state: QuestionState, answered: Sample) -> Case:
 
 
 def _resolved_spans(state: QuestionState) -> Iterator[tuple[float, float, Sample | None]]:
-    """From when to when the question was resolved or void, and what it taught meanwhile."""
+    """Yield the start and end of each span of time in which the question was resolved or void.
+
+    Each comes with the question's training sample during that span, or None if it had none. A
+    correction, or a declaration that comes after the outcome, starts a new span.
+    """
     moments = {resolution.time for resolution in state.resolutions if not resolution.refused}
     if state.definition.time > min(moments, default=inf):
         moments.add(state.definition.time)
@@ -89,6 +101,7 @@ def _resolved_spans(state: QuestionState) -> Iterator[tuple[float, float, Sample
 
 
 def _scored(state: QuestionState) -> Sample | None:
+    """The training sample of a past state, which needs a consensus before it can be scored."""
     sample, time = standing_sample(state)
     if sample:
         [state.estimate] = estimates(Aggregator(Mean()), None, [sample], [time])
@@ -96,7 +109,7 @@ def _scored(state: QuestionState) -> Sample | None:
 
 
 def _as_of(state: QuestionState, moment: float) -> QuestionState:
-    """A copy of the book without the events dated after the moment."""
+    """A copy of the question's state without the events dated after the moment."""
     dated = {name: when for name, when in state.definition.dated.items() if when[0] <= moment}
     definition = QuestionDefinition(
         **{name: getattr(state.definition, name) for name in dated},

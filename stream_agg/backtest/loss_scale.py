@@ -1,4 +1,4 @@
-"""What makes losses of different series comparable, and bounds an absurd one."""
+"""Scaling losses so that different series are comparable and one absurd loss is bounded."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -17,21 +17,23 @@ CEILING = 100
 
 @dataclass(frozen=True, eq=False)
 class LossScale:
-    """An entry per question. It depends on no method, and no method sees it.
+    """The unit and ceiling of each question's loss, with its cutoff and outcome.
 
-    A question's typical loss is that of its median forecaster, and a series' unit is the mean of
-    its typical losses. Brier scores are bounded and free of units, so they stay as they are.
+    The scale is the same for all methods, and is used only to score them. A question's typical loss
+    is the median of its forecasters' losses, and a series' unit is the mean of its typical losses.
+    Brier scores are already bounded and free of units, so they are not scaled.
     """
 
     cutoff: Floats
     outcome: Floats
     centre: Floats
-    """The mean outcome of the series."""
+    """The mean outcome of the question's series, or for probabilities of its domain."""
     unit: Floats
     ceiling: Floats
 
     @classmethod
     def of(cls, history: DomainHistory) -> "LossScale":
+        """The scale of a history's cases, in their order."""
         samples = [case.answered for case in history.cases]
         cutoff, outcome = np.array([(sample.cutoff, sample.outcome) for sample in samples]).T
         count = len(samples)
@@ -60,6 +62,7 @@ class LossScale:
 
     @classmethod
     def join(cls, parts: Sequence["LossScale"]) -> "LossScale":
+        """Concatenate the scales of several domains."""
         columns = ([getattr(part, each.name) for part in parts] for each in fields(cls))
         return cls(*map(np.concatenate, columns))
 

@@ -1,4 +1,4 @@
-"""The results as one HTML page that needs nothing else."""
+"""The results as one self-contained HTML page."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class _Axis:
 
     @classmethod
     def around(cls, ratios: Sequence[Ratio]) -> "_Axis":
-        """Wide enough for the better three quarters; the worst run off the end."""
+        """An axis that holds the best three quarters of the ratios, which come best first."""
         leading = ratios[: max(3, len(ratios) * 3 // 4)]
         ends = [abs(log(x)) for each in leading for x in (each.low, each.value, each.high) if x]
         return cls(min(1.1 * max(ends, default=0), _WIDEST) or _WIDEST)
@@ -40,6 +40,7 @@ class _Axis:
 
 
 def render(results: Results, comparisons: Sequence[Comparison], sources: Sequence[str]) -> str:
+    """The page's HTML. `sources` are the names of the files, for its heading."""
     environment = Environment(
         loader=PackageLoader("stream_agg.backtest", "."),
         autoescape=True,

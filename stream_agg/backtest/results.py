@@ -13,7 +13,7 @@ Scores = dict[str, float | None]
 
 
 class Ratio(Struct):
-    """A loss over another, with its 95% interval. Under 1 is better."""
+    """One total loss divided by another, with its 95% interval. Under 1 is better."""
 
     value: float | None
     low: float | None
@@ -21,24 +21,28 @@ class Ratio(Struct):
 
 
 class MethodResult(Struct):
+    """One method's row in the table."""
+
     method: str
     loss_vs_mean: Ratio
     loss_vs_median: Ratio
     ready: float
-    """The share of questions on which no simple pool had to stand in."""
+    """The share of questions that the method answered itself, without the fallback pool."""
     capped: int
-    """The questions on which the loss reached its ceiling."""
+    """The number of questions on which its loss was cut down to the ceiling."""
     scores: Scores
 
 
 class Skipped(Struct):
+    """A method that is not in the table, and why."""
+
     method: str
     reason: Literal["not_served", "failed"]
     detail: str
 
 
 class Revisions(Struct):
-    """Last forecasts against first ones, on the questions where anyone revised."""
+    """How last forecasts did against first ones, on the questions where anyone revised."""
 
     questions: int
     revised: int
@@ -49,6 +53,8 @@ class Revisions(Struct):
 
 
 class ForecasterResult(Struct):
+    """One forecaster's track record in a domain, and their LVBC group if they have one."""
+
     forecaster: str
     resolved: int
     skill: float | None
@@ -57,6 +63,8 @@ class ForecasterResult(Struct):
 
 
 class DomainResult(Struct):
+    """The results for the questions of one kind in one domain."""
+
     domain: str
     questions: int
     methods: list[MethodResult]
@@ -66,7 +74,7 @@ class DomainResult(Struct):
 
 
 class KindResult(Struct):
-    """All domains' questions of one kind. The methods are in order of loss."""
+    """The results for one kind of question over all domains. The best method comes first."""
 
     kind: Kind
     questions: int
@@ -80,6 +88,8 @@ class KindResult(Struct):
 
 
 class Results(Struct):
+    """The whole result of a backtest. `rejected` counts the events that could not be used."""
+
     seed: int
     rejected: int
     kinds: list[KindResult]
@@ -89,4 +99,5 @@ class Results(Struct):
 
 
 def finite(value: Any) -> float | None:
+    """The value as a float, or None if it is NaN or infinite, which JSON cannot hold."""
     return float(value) if isfinite(value) else None

@@ -1,4 +1,4 @@
-"""Whether revising helped: the Delphi comparison of first and last forecasts."""
+"""Whether forecasters improved by revising, as the Delphi method expects them to."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,10 @@ from stream_agg.methods.arrays import Ints
 
 
 def revisions(samples: Sequence[Sample], scale: LossScale, seed: int) -> Revisions | None:
-    """Pool the same forecasters twice: as they first answered, and as they stood at the cutoff."""
+    """Compare the pool of forecasters' first forecasts with that of their last ones.
+
+    Only forecasters whose forecast stood at the cutoff count. None means that nobody revised.
+    """
     pool = Aggregator(fallback(samples[0].kind))
     pooled, has_revision = np.zeros((2, len(samples))), np.zeros(len(samples), bool)
     gains = []
@@ -45,7 +48,7 @@ def revisions(samples: Sequence[Sample], scale: LossScale, seed: int) -> Revisio
 
 
 def _first_and_last(lives: Panel) -> tuple[Ints, Ints]:
-    """The row of each standing forecast, after that of its author's first on the question."""
+    """For each standing forecast, the row of its forecaster's first forecast and its own row."""
     author = lives.segments.owner * len(lives.names) + lives.forecaster
     _, first, author = np.unique(author, return_index=True, return_inverse=True)
     last = np.flatnonzero(np.isinf(lives.until))

@@ -1,4 +1,4 @@
-"""How one method did on each question, in the question's own unit."""
+"""One method's scores on each question, before any scaling."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -15,7 +15,10 @@ _LEVELS = np.array(BAND_LEVELS)
 
 @dataclass(frozen=True, eq=False)
 class Scoresheet:
-    """An entry per question, NaN where a score does not apply; and the calibration."""
+    """Arrays with an entry for each question, which is NaN where the score does not apply.
+
+    `calibration` is the exception: it is a table of sums over all questions.
+    """
 
     ready: Floats
     loss: Floats
@@ -25,19 +28,22 @@ class Scoresheet:
     covered_50: Floats
     covered_90: Floats
     calibration: Floats
-    """Rows of count, Σ stated probability and Σ happened: by tenth, or by quantile level."""
+    """Count, Σ stated probability and Σ happened, for each tenth of probability or band level."""
 
     @classmethod
     def blank(cls, questions: int) -> "Scoresheet":
+        """A scoresheet on which nothing is recorded yet."""
         columns = (np.full(questions, np.nan) for _ in fields(cls)[:-1])
         return cls(*[*columns, np.zeros((_BINS, 3))])
 
     @classmethod
     def join(cls, sheets: Sequence["Scoresheet"]) -> "Scoresheet":
+        """Concatenate the scoresheets of several domains, and add up their calibration."""
         *columns, tables = ([getattr(sheet, each.name) for sheet in sheets] for each in fields(cls))
         return cls(*[*map(np.concatenate, columns), np.sum(tables, axis=0)])
 
     def record(self, places: Ints, panel: Panel, consensus: Consensus, outcome: Floats) -> None:
+        """Score the consensus on a panel, whose questions are at `places` in this scoresheet."""
         values = consensus.values
         self.ready[places] = consensus.ready
         self.loss[places] = scores.loss(panel.kind, values, outcome, panel.levels)

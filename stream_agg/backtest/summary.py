@@ -1,4 +1,4 @@
-"""A method's scores over many questions."""
+"""Summarising a method's scores on many questions in a few figures."""
 
 import numpy as np
 

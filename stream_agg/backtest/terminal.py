@@ -1,4 +1,4 @@
-"""The results as text."""
+"""The results as tables in a terminal."""
 
 from rich import box
 from rich.console import Console
@@ -14,6 +14,7 @@ _UNLIMITED = 1000
 
 
 def show(results: Results, console: Console) -> None:
+    """Print a table for each kind. Score columns that do not fit the terminal are left out."""
     for result in results.kinds:
         console.print(Text(wording.title(result), "bold"))
         columns = wording.score_columns(result)

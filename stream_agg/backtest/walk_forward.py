@@ -1,4 +1,4 @@
-"""Walking forward through one timeline: refit on what is known, then predict the next batch."""
+"""Walk-forward validation: refit on what is known, predict the next batch, and repeat."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
@@ -23,15 +23,17 @@ _QUESTIONS_AT_ONCE = 1000
 
 @dataclass(eq=False)
 class MethodRun:
-    """One method on its way through one timeline. A fault ends its run and nobody else's."""
+    """The state of one method as it goes through one history."""
 
     aggregator: Aggregator
     sheet: Scoresheet
     attempt: RefitAttempt = field(default_factory=RefitAttempt)
     fault: str | None = None
+    """Why the method failed, if it did. It then runs no further, and the others go on."""
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
+        """Record any exception in `fault` instead of raising it."""
         try:
             yield
         except StreamAggError as error:
@@ -41,9 +43,10 @@ class MethodRun:
 
 
 def batches(moments: Floats, most: int) -> list[slice]:
-    """Cut sorted horizons into at most so many runs, never between equal ones.
+    """Cut sorted moments into at most `most` batches, keeping equal moments together.
 
-    A stale model costs more while evidence is scarce, so the cuts are even in √rank.
+    Models are refitted between batches. An outdated model costs more while evidence is scarce, so
+    early batches are smaller: the cuts are evenly spaced in the square root of the rank.
     """
     starts = np.flatnonzero(np.diff(moments, prepend=-np.inf))
     if len(starts) > most:
@@ -59,7 +62,10 @@ def batches(moments: Floats, most: int) -> list[slice]:
 def walk_forward(
     history: DomainHistory, runs: Sequence[MethodRun], window: int, refits: int
 ) -> Iterator[int]:
-    """Fill in the entrants' scoresheets, and yield the size of each batch when it is done."""
+    """Fill in each run's scoresheet, and yield the size of each batch when it is done.
+
+    `window` is the size of the training window, and `refits` the greatest number of batches.
+    """
     moments = np.array([case.known_until for case in history.cases])
     for batch in batches(moments, refits):
         _refit(history, runs, moments[batch.start], window)
@@ -75,14 +81,17 @@ def walk_forward(
 
 
 def fit_on_everything(history: DomainHistory, runs: Sequence[MethodRun], window: int) -> None:
-    """Bring models up to the end of the events, to be shown. They must predict nothing more."""
+    """Refit on all events, so that the final models can be described.
+
+    The models then know every outcome, so the runs must not predict anything afterwards.
+    """
     for run in runs:
         run.attempt = RefitAttempt()
     _refit(history, runs, float_info.max, window)
 
 
 def panels(samples: Sequence[Sample]) -> Iterator[tuple[Ints, Panel]]:
-    """The samples as panels of one shape each, with the places of their questions."""
+    """Group samples with the same columns into panels. Yield each after its samples' indices."""
     shapes: defaultdict[Hashable, list[int]] = defaultdict(list)
     for place, sample in enumerate(samples):
         shapes[sample.shape].append(place)
@@ -93,7 +102,7 @@ def panels(samples: Sequence[Sample]) -> Iterator[tuple[Ints, Panel]]:
 
 
 def _refit(history: DomainHistory, runs: Sequence[MethodRun], moment: float, window: int) -> None:
-    """Refit the methods whose patience has run out. Those that learn alike share the evidence."""
+    """Refit the methods that are due at `moment`, building each sort of evidence only once."""
     due: defaultdict[str, list[MethodRun]] = defaultdict(list)
     for run in runs:
         method = run.aggregator.method

@@ -21,6 +21,7 @@ _HEADINGS = {
 
 
 def figure(value: float | None) -> str:
+    """A number with as many digits as suit its size."""
     if value is None:
         return MISSING
     if value == 0 or 0.01 <= abs(value) < 10:
@@ -29,7 +30,7 @@ def figure(value: float | None) -> str:
 
 
 def percent(share: float | None) -> str:
-    """Only all is 100%, and only none is 0%."""
+    """A share as a percentage, which is never rounded up to 100% or down to 0%."""
     if share is None:
         return MISSING
     return f"{min(max(share, 0.01), 0.99) if 0 < share < 1 else share:.0%}"
@@ -40,13 +41,14 @@ def counted(count: int, noun: str) -> str:
 
 
 def interval(ratio: Ratio) -> str:
+    """The ratio's interval as text, or nothing if it has none."""
     if ratio.low is None or ratio.low == ratio.high:
         return ""
     return f"{figure(ratio.low)}–{figure(ratio.high)}"
 
 
 def verdict(ratio: Ratio) -> str:
-    """Says "better" or "worse" where the whole interval does, and otherwise nothing."""
+    """Give "better" if the whole interval is below 1, "worse" if above, and otherwise nothing."""
     if ratio.high is not None and round(ratio.high, 3) < 1:
         return "better"
     return "worse" if ratio.low is not None and round(ratio.low, 3) > 1 else ""
@@ -58,7 +60,7 @@ def title(result: KindResult) -> str:
 
 
 def _is_scaled(result: KindResult) -> bool:
-    """A single series keeps its own unit, unless an absurd value would swamp its scores."""
+    """Whether to show scaled scores: for numbers of several series, or if any loss was capped."""
     is_capped = any(row.capped for row in result.methods)
     return result.kind in NUMBER_KINDS and (result.series > 1 or is_capped)
 
@@ -100,6 +102,7 @@ def notes(result: KindResult) -> list[str]:
 
 
 def on_revising(revisions: Revisions | None) -> str:
+    """The sentences that say whether revising helped."""
     if revisions is None:
         return "Nobody revised a forecast."
     ratio = revisions.last_vs_first

@@ -1,5 +1,7 @@
-"""Events from files, and the consensus back into files.
+"""Reading events from files, and writing the consensus to files.
 
-`reading` tells the formats apart. `tables` turns CSV, workbooks and Parquet into columns of ids,
-numbers and dates, from which `surveys` and `hubs` make events.
+Start with `reading`, which recognises a file's format. `lines` reads JSON. `tables` reads CSV,
+workbooks and Parquet as columns of ids, numbers and dates, from which `surveys` (any table of
+forecasts) and `hubs` (a hubverse folder) make events. `spreadsheet` and `hubs.export` write the
+consensus.
 """

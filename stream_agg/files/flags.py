@@ -1,4 +1,4 @@
-"""What the user has said about how to read files."""
+"""The command-line flags that say how to read files."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -35,9 +35,10 @@ class FileFlags:
     skip_ensembles: bool = False
 
     tell: Callable[[str], None] = field(default=lambda _: None, compare=False)
-    """Takes a sentence about something that was assumed or left out."""
+    """Called with a note for the user about something that was assumed or left out."""
 
     def skips(self, forecaster: str) -> bool:
+        """Whether `--skip-forecaster` leaves this forecaster out."""
         return any(
             forecaster == pattern or fnmatchcase(forecaster, pattern)
             for pattern in self.skip_forecaster

@@ -1,7 +1,7 @@
-"""The stated limits on files. JSON Lines are streamed, so only a line of them has one."""
+"""The limits on the size of files. JSON Lines are streamed, so only each line is limited."""
 
 MAX_FILE_BYTES = 256 * 2**20
-"""Of anything that must be read whole, after unpacking."""
+"""The limit on anything that must be read whole, after unpacking."""
 MAX_ROW_BYTES = 1_000_000
 MAX_ROWS = 5_000_000
 MAX_CELLS = 30_000_000

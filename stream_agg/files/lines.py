@@ -1,4 +1,4 @@
-"""Events in JSON: one a line, or one document such as an array."""
+"""Reading events in JSON: one on each line, or all in one document such as an array."""
 
 import codecs
 import json
@@ -25,7 +25,11 @@ _FENCE = b"```"
 
 
 def json_lines(name: str, stream: BufferedReader, head: Iterable[bytes] = ()) -> Iterator[Line]:
-    """Each line that is not blank, after those in `head`. A pipe's come as they are written."""
+    """A stream's events, each with its line number. Blank lines and code fences are skipped.
+
+    `head` holds any lines that were already taken from the stream. Lines from a pipe are yielded as
+    they arrive, but a document is read whole.
+    """
     head = iter(head)
     pieces = chain(head, iter(partial(stream.readline, PIECE_BYTES), b""))
     for number, piece in enumerate(pieces, 1):
@@ -42,7 +46,8 @@ def json_lines(name: str, stream: BufferedReader, head: Iterable[bytes] = ()) ->
 def _each_line(name: str, pieces: Iterator[bytes], start: int) -> Iterator[Line]:
     for number, piece in enumerate(pieces, start):
         if len(piece) > MAX_RECORD_BYTES + 2:
-            yield number, piece  # Enough of it to be refused, with the lines around it kept.
+            # This much is enough to have the line rejected as too long. The rest of it is skipped.
+            yield number, piece
             size = 0
             while piece and not piece.endswith(b"\n"):
                 piece = next(pieces, b"")
@@ -53,6 +58,7 @@ def _each_line(name: str, pieces: Iterator[bytes], start: int) -> Iterator[Line]
 
 
 def _opens_document(first: bytes) -> bool:
+    """Whether the first line suggests a JSON document, which cannot be read line by line."""
     if first in (b"[", b"{") or _BARE_CR.search(first):
         return True
     if first.startswith(b"[") and b"\r" in first:
@@ -62,7 +68,11 @@ def _opens_document(first: bytes) -> bool:
 
 
 def _document(name: str, whole: bytes, start: int, *, is_certain: bool) -> Iterator[Line]:
-    """The events of a document or, if it is none after all, its lines."""
+    """The events of a JSON document.
+
+    If it does not parse, that is an error when it `is_certain` to be a document. Otherwise it is
+    read line by line, so that only the bad lines are rejected.
+    """
     text = _LINE_END.sub("\n", whole.decode(errors="surrogateescape"))
     try:
         return iter(list(_elements(text.rstrip().removesuffix("```").rstrip(), start)))

@@ -1,4 +1,4 @@
-"""A file's events, grouped by the moment they are dated."""
+"""Validating a file's events and grouping them into the packets that the engine takes."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -10,7 +10,7 @@ from stream_agg.events.valid import Event
 
 
 class _FileReader(Reader):
-    """A file has no record timestamps: an event without a time takes the newest time so far."""
+    """Gives an event without a time the newest time so far, as a file has no Kafka timestamps."""
 
     newest: float | None = None
 
@@ -19,7 +19,7 @@ class _FileReader(Reader):
 
 
 def packets(name: str, lines: Iterable[tuple[int, bytes]]) -> Iterator[Packet | Rejection]:
-    """A packet for each run of events with the same time, and each line that is refused."""
+    """Yield a packet for each run of events with one time, and a rejection for each bad line."""
     reader = _FileReader(name, 0, time.time())
     run: list[Event] = []
 

@@ -1,4 +1,4 @@
-"""The bytes of a file or of standard input, unpacked."""
+"""Opening a file or standard input, and reading it within the limit on size."""
 
 import codecs
 import gzip
@@ -26,7 +26,10 @@ _MARKS = (
 
 @contextmanager
 def opened(path: str) -> Iterator[BufferedReader]:
-    """The stream, gunzipped if need be. A failure to read it becomes a message."""
+    """Open a path, or standard input for "-", and unpack it if it is gzipped.
+
+    A failure to open or read it is raised as a `StreamAggError` that names the path.
+    """
     try:
         with ExitStack() as stack:
             if path == "-":
@@ -43,7 +46,7 @@ def opened(path: str) -> Iterator[BufferedReader]:
 
 
 def read_whole(name: str, stream: BufferedReader, head: bytes = b"") -> bytes:
-    """`head` and the rest of the stream, unless that is too much."""
+    """`head` followed by the rest of the stream. More than `MAX_FILE_BYTES` is an error."""
     chunks, size = [head], len(head)
     while chunk := stream.read(_CHUNK_BYTES):
         chunks.append(chunk)

@@ -1,4 +1,4 @@
-"""Events that were made from tables, on their way out in event-time order."""
+"""Putting the events that were made from tables in order of time."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,7 +13,11 @@ _RANKS = {QuestionEvent: 0, ForecastEvent: 1, ResolutionEvent: 2}
 
 
 class DatedEvent(NamedTuple):
-    """These sort by time and then by content, so the order of rows leaves no trace."""
+    """An encoded event that sorts by time, then by type, and then by content.
+
+    At equal times, questions come before forecasts and forecasts before resolutions. The order of a
+    table's rows has no effect on the order of its events.
+    """
 
     time: float
     rank: int
@@ -22,6 +26,7 @@ class DatedEvent(NamedTuple):
 
 
 def dated(time: float, event: InputEvent, line: int) -> DatedEvent:
+    """Set the event's time and encode it. `line` is the line of the file that it comes from."""
     event.time = format_time(time)
     return DatedEvent(time, _RANKS[type(event)], encode(event), line)
 
@@ -29,7 +34,10 @@ def dated(time: float, event: InputEvent, line: int) -> DatedEvent:
 def name_if_invalid(
     event: ForecastEvent, name: str, line: int, tell: Callable[[str], None]
 ) -> None:
-    """A rejection names only its source. Where that has many files, this says which it was."""
+    """Tell the user which file an invalid forecast is in.
+
+    Its rejection will name only the source, which may be a hub or several tables.
+    """
     try:
         validation.forecast(event, 0, 0)
     except RefusedError as refusal:

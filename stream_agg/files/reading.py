@@ -1,4 +1,4 @@
-"""From paths to sources of events, whatever the format of each."""
+"""Recognising the format of each path, and handing it to the reader for that format."""
 
 import codecs
 import re
@@ -26,10 +26,10 @@ _DELIMITER = re.compile(rb"[,;\t|]")
 
 
 def read_sources(paths: Sequence[str], flags: FileFlags) -> list[Source]:
-    """A source for each path, read when its lines are asked for.
+    """A source of events for each path. Its events are read only when it is iterated.
 
-    Tables make one source together, in the place of the first, since a question's forecasts may be
-    spread over several and its outcome must follow them all.
+    All tables make a single source, in the place of the first. A question's forecasts may be spread
+    over several tables, and its outcome must follow them all.
     """
     tables = [path for path in paths if _is_table_file(path, flags)]
     sources = []
@@ -44,7 +44,7 @@ def read_sources(paths: Sequence[str], flags: FileFlags) -> list[Source]:
 
 
 def _is_table_file(path: str, flags: FileFlags) -> bool:
-    """A pipe is not looked at, since it can be read only once."""
+    """Whether the path is a file with a table. A pipe can be read only once, so is not tried."""
     if path == "-" or not Path(path).is_file():
         return False
     with opened(path) as stream:
@@ -60,6 +60,7 @@ def _table_lines(paths: list[str], flags: FileFlags) -> Iterator[Line]:
 
 
 def _stream_lines(path: str, flags: FileFlags) -> Iterator[Line]:
+    """The events of a file or pipe, whether it holds JSON or a single table."""
     with opened(path) as raw:
         stream, head, is_table = _sniff(path, raw, flags)
         if not is_table:
@@ -76,9 +77,10 @@ def _stream_lines(path: str, flags: FileFlags) -> Iterator[Line]:
 def _sniff(
     path: str, stream: BufferedReader, flags: FileFlags
 ) -> tuple[BufferedReader, list[bytes], bool]:
-    """The stream to go on with, the lines taken from it, and whether it is a table.
+    """Read just enough of a stream to tell a table from JSON.
 
-    The look ends at the first line of JSON, so it never waits for a second event.
+    Return the stream to go on with, the lines already taken from it, and whether it is a table.
+    Reading stops at the first line of JSON, so it never waits for a second event from a pipe.
     """
     start = stream.peek(8)
     if is_binary_table(start) or _TABLE_NAME.search(path):
@@ -97,7 +99,7 @@ def _sniff(
 
 
 class _AsUtf8(RawIOBase):
-    """Another stream's text in UTF-8, as soon as it arrives."""
+    """Converts another stream's text to UTF-8 as it arrives."""
 
     def __init__(self, stream: BufferedReader, encoding: str) -> None:
         self._stream, self._decoder = stream, codecs.getincrementaldecoder(encoding)()

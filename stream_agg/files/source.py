@@ -1,12 +1,14 @@
-"""What every reader of files gives."""
+"""The form in which every reader hands over a file's events."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 Line = tuple[int, bytes]
-"""An input event as JSON, after the number of the line that it comes from."""
+"""The number of the line that an input event comes from, and the event as JSON."""
 
 
 class Source(NamedTuple):
+    """The events of a file, a hub or several tables, with the name to use in messages."""
+
     name: str
     lines: Iterable[Line]

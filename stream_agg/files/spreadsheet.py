@@ -18,7 +18,10 @@ _FORMULA_START = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]{0,256}[=+\-@＝＋�
 
 
 def write_csv(events: Iterable[ConsensusEvent], path: Path) -> None:
-    """A row for each probability, option, value and level. The BOM tells Excel it is UTF-8."""
+    """Write a row for each probability, option, value and level of each consensus.
+
+    The file starts with a byte-order mark, which tells Excel that it is UTF-8.
+    """
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(_HEADER)
@@ -30,6 +33,7 @@ def write_csv(events: Iterable[ConsensusEvent], path: Path) -> None:
 
 
 def _parts(event: ConsensusEvent) -> Iterator[tuple[str | None, str | None, float | None]]:
+    """The option, level and number of each row that the consensus needs."""
     for single in (event.probability, event.value):
         if isinstance(single, float):
             yield None, None, single

@@ -47,7 +47,7 @@ def spy(source):
 
 @pytest.fixture(autouse=True)
 def no_trials(request, monkeypatch):
-    """A spy would take the trial of a new model for a prediction."""
+    """A spy would mistake the check of a new model for a prediction."""
     if "register" in request.fixturenames:
         monkeypatch.setattr("stream_agg.backtest.walk_forward.try_out", lambda *_: None)
 

@@ -1,4 +1,7 @@
-"""What a hub's `tasks.json` and `admin.json` say."""
+"""A hub's configuration: the parts of `tasks.json` and `admin.json` that are needed here.
+
+The structs follow the hubverse schema, and their fields have its names.
+"""
 
 import json
 from dataclasses import dataclass
@@ -24,6 +27,8 @@ KINDS_OF_OUTPUT: dict[str, Kind] = {
 
 
 class AllowedValues(Struct):
+    """The values that a task id or an output type id may take."""
+
     required: list[Any] | None = None
     optional: list[Any] | None = None
 
@@ -52,6 +57,8 @@ class Target(Struct):
 
 
 class ModelTask(Struct):
+    """A group of targets that share their task ids and output types."""
+
     task_ids: dict[str, AllowedValues]
     output_type: dict[str, OutputType]
     target_metadata: list[Target] = []
@@ -62,11 +69,15 @@ class ModelTask(Struct):
 
 
 class SubmissionsDue(Struct):
+    """A round's last day: a date, or a number of days after the date that is the round's id."""
+
     end: int | date
     relative_to: str | None = None
 
 
 class HubRound(Struct):
+    """An entry of `rounds`. With `round_id_from_variable` it stands for many rounds."""
+
     round_id: str
     model_tasks: list[ModelTask]
     round_id_from_variable: bool = False
@@ -74,6 +85,7 @@ class HubRound(Struct):
 
     @property
     def ids(self) -> list[str]:
+        """The ids of the rounds that this entry stands for."""
         if not self.round_id_from_variable:
             return [self.round_id]
         allowed = (task.task_ids.get(self.round_id, AllowedValues()) for task in self.model_tasks)
@@ -98,6 +110,8 @@ class HubAdmin(Struct):
 
 @dataclass
 class HubConfig:
+    """The configuration of the hub in `folder`."""
+
     folder: Path
     rounds: list[HubRound]
     admin: HubAdmin
@@ -128,10 +142,11 @@ class HubConfig:
             ) from None
 
     def end_of(self, day: date) -> float:
-        """The last second of a day where the hub is."""
+        """The last second of a day in the hub's time zone, in epoch seconds."""
         return datetime.combine(day, time(23, 59, 59), self.zone).timestamp()
 
     def deadline(self, round_id: str) -> float:
+        """When the round's submissions were due, in epoch seconds."""
         due = self.by_id[round_id].submissions_due or SubmissionsDue(0)
         if isinstance(due.end, date):
             return self.end_of(due.end)

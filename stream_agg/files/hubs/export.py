@@ -17,7 +17,11 @@ __all__ = ["write_model_output"]
 
 
 def write_model_output(hub: Hub, events: Iterable[ConsensusEvent], folder: Path) -> None:
-    """Write a file for each round. A folder that is no hub yet gets this hub's configuration."""
+    """Write the consensus into `folder` as one model's submissions, a file for each round.
+
+    `hub` must have been read already. If the folder has no hub configuration, it gets a copy of
+    this hub's.
+    """
     config = hub.config
     rounds: defaultdict[str, list[list[Any]]] = defaultdict(list)
     for event in events:
@@ -62,6 +66,7 @@ def _values(task: Task, event: ConsensusEvent) -> Iterator[tuple[str | None, flo
 
 
 def _write_parquet(path: Path, header: list[str], rows: list[list[Any]], round_: HubRound) -> None:
+    """Write rows as Parquet, with the column types that the round's allowed values imply."""
     import pyarrow  # type: ignore[import-untyped, unused-ignore]
     import pyarrow.parquet  # type: ignore[import-untyped, unused-ignore]
 

@@ -1,4 +1,4 @@
-"""A hub's folder as events, a round at a time."""
+"""Reading a hub's folder as events, one round at a time."""
 
 import time
 from collections import Counter
@@ -17,12 +17,16 @@ from stream_agg.files.source import Line
 
 
 class Hub:
-    """The lines of a hub. Files do not say when they were sent, so all count from the deadline."""
+    """Iterating over a hub gives its events in order of time.
+
+    Its files do not say when they were submitted, so each forecast is dated at its round's
+    deadline.
+    """
 
     def __init__(self, folder: Path, flags: FileFlags) -> None:
         self.config, self._flags = HubConfig.read(folder), flags
         self.tasks: dict[tuple[str, str], Task] = {}
-        """What each domain and question that was read stands for."""
+        """The hub's task for each domain and question read so far, which the export needs."""
         self._skipped: Counter[str] = Counter()
         self._unresolved: Counter[str] = Counter()
 
@@ -43,8 +47,9 @@ class Hub:
     def _round(
         self, round_id: str, files: list[tuple[str, Path]], deadline: float, data: TargetData
     ) -> Iterator[DatedEvent]:
+        """The forecasts, questions and resolutions of one round, in no particular order."""
         reader = RoundReader(self.config, round_id, self._flags, self._skipped)
-        # A round may be open still, and an outcome that is in the folder is known by now.
+        # No event is dated in the future, even if the round is still open.
         now = time.time()
         made = min(deadline, now)
         lines: dict[Task, int] = {}
@@ -77,6 +82,7 @@ class Hub:
             self._unresolved[task.target.target_id] += not outcomes
 
     def _report(self, data: TargetData) -> None:
+        """Tell the user what was skipped or assumed."""
         notes = [f"rows skipped for {why}: {count}" for why, count in sorted(self._skipped.items())]
         notes += [
             f"questions of {target!r} with no outcome in the target data: {count}"
@@ -92,6 +98,7 @@ class Hub:
 
 
 def _declaration(task: Task, deadline: float, named: list[str], data: TargetData) -> QuestionEvent:
+    """The `question` event of a task. `named` holds the options that its forecasts mention."""
     event = QuestionEvent(
         domain=task.domain,
         question=task.question,

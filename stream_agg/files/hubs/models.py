@@ -26,7 +26,7 @@ _OUTPUT_COLUMNS = ("output_type", "output_type_id", "value")
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """One output type for one set of task ids in one round: a question."""
+    """A question in the hub's terms: one output type for one set of task ids in one round."""
 
     round_id: str
     ids: dict[str, str]
@@ -40,7 +40,7 @@ class Task:
 
 
 def submissions(config: HubConfig, flags: FileFlags) -> dict[str, list[tuple[str, Path]]]:
-    """The models and files of each round."""
+    """The submitted files by round id, each with the name of its model."""
     root = config.folder / config.admin.model_output_dir
     rounds, skipped = defaultdict(list), []
     for folder in sorted(path for path in root.glob("*") if path.is_dir()):
@@ -65,7 +65,11 @@ def submissions(config: HubConfig, flags: FileFlags) -> dict[str, list[tuple[str
 
 
 def _is_hub_ensemble(config: HubConfig, model: str) -> bool:
-    """Its metadata says so or, lacking that, it is an ensemble by a team named after the hub."""
+    """Whether a model is an ensemble of the hub's other models.
+
+    Its metadata decides. Without that, it is one if its team is named after the hub and it is not
+    called a baseline.
+    """
     for suffix in ("yml", "yaml"):
         path = config.folder / "model-metadata" / f"{model}.{suffix}"
         if path.is_file() and (said := _OF_HUB_MODELS.search(path.read_bytes())):
@@ -112,6 +116,7 @@ class RoundReader:
         return ((task, *forecast) for task, forecast in found.items())
 
     def _task(self, output_type: str, ids: dict[str, str]) -> Task | None:
+        """The task that a row belongs to, or None if the round has no such task."""
         for model_task in self._round.model_tasks:
             offered = [each for each in KINDS_OF_OUTPUT if each in model_task.output_type]
             for target in model_task.targets if output_type in offered else ():
@@ -145,6 +150,7 @@ class RoundReader:
         return None
 
     def _target_date(self, ids: dict[str, str], target: Target) -> date | None:
+        """The date that a forecast is about: from a date column, or else from its horizon."""
         for name in TARGET_DATES:
             if name != self._round.round_id and (found := periods.readings(ids.get(name, ""))):
                 return found["ymd"].start.date()
@@ -156,7 +162,7 @@ class RoundReader:
 
 
 def needed(table: Table, *names: str) -> Column:
-    """The first of these columns that the table has."""
+    """The first of these columns that the table has. It is an error if it has none."""
     for name in names:
         if column := table.find(name):
             return column
@@ -164,7 +170,10 @@ def needed(table: Table, *names: str) -> Column:
 
 
 def task_values(column: Column, *rounds: HubRound) -> list[str]:
-    """A task id's values as `tasks.json` spells them, which a spreadsheet may have changed."""
+    """A task id's values as `tasks.json` spells them.
+
+    This undoes what a spreadsheet may have done to them, such as turning the location 06 into 6.
+    """
     allowed = {
         str(value)
         for each in rounds

@@ -24,17 +24,23 @@ _KNOWN = set(map(plain_name, (*_VALUES, *TARGET_DATES, "location", "target", "as
 
 
 class Observation(NamedTuple):
+    """One version of an observed value, with its time of publication if that is known."""
+
     published: float | None
     value: float | str
     line: int
 
 
 class _TargetTable:
-    """One table of target data: versions by task ids, by whether they are options, and by date."""
+    """One table of target data, indexed for look-up by task.
+
+    `series` is keyed by whether the values are options, followed by the task ids. Each entry holds
+    the versions of the observation for each date.
+    """
 
     def __init__(self, table: Table, config: HubConfig) -> None:
         self.only: str | None = None
-        """The target that it is for, if it has no column to say so."""
+        """The id of the one target that the table is for, if it has no column to say so."""
         names = dict.fromkeys(name for each in config.rounds for name in each.task_ids)
         dates = next(filter(None, map(table.find, TARGET_DATES)), None)
         columns = {name: table.find(name) for name in names if name not in TARGET_DATES}
@@ -70,6 +76,7 @@ class _TargetTable:
             self.series[key][days[row]].append(first)
 
     def about(self, task: Task) -> dict[date | None, list[Observation]]:
+        """The observations of the task's series, by date."""
         if self.only not in (None, task.target.target_id):
             return {}
         key = (task.output_type == "pmf", *(task.ids.get(name, "") for name in self.ids))
@@ -77,7 +84,11 @@ class _TargetTable:
 
 
 class TargetData:
-    """Time series come first, since they alone may say when a value was published."""
+    """All of a hub's target data, which gives each question its outcomes and its baseline.
+
+    Time series are searched before oracle output, since only they may say when a value was
+    published.
+    """
 
     def __init__(self, config: HubConfig, flags: FileFlags, last_deadline: float) -> None:
         self._config, self._flags = config, flags
@@ -87,7 +98,7 @@ class TargetData:
         ]
         self._last = max(last_deadline, config.end_of(max(days)) if days else last_deadline)
         self.is_assumed = False
-        """Some value had no `as_of`, so the time of its publication was assumed."""
+        """True once a value without `as_of` was used, whose time of publication is assumed."""
 
     def outcomes(self, task: Task, closes: float) -> list[Observation]:
         """The first value published after the close, and then each correction."""
@@ -138,6 +149,7 @@ class TargetData:
 
 
 def _load(config: HubConfig, flags: FileFlags) -> Iterator[_TargetTable]:
+    """The tables of target data: `--outcomes`, or the standard files, or else all in the folder."""
     root = config.folder / "target-data"
     if flags.outcomes:
         paths = [Path(flags.outcomes)]
@@ -170,7 +182,7 @@ def _load(config: HubConfig, flags: FileFlags) -> Iterator[_TargetTable]:
 
 
 def _read(path: Path, flags: FileFlags) -> Table | None:
-    """A file, or a folder of them whose names such as target=cases stand for columns."""
+    """Read a file, or a partitioned folder, where a subfolder such as target=cases is a column."""
     if not path.is_dir():
         return read_table(str(path), _KNOWN, flags)
     cells: dict[str, list[str]] = {}
@@ -192,7 +204,11 @@ def _read(path: Path, flags: FileFlags) -> Table | None:
 
 
 def _target_of(path: Path, config: HubConfig, *, alone: bool) -> Target | None:
-    """The one series of numbers that a file can be, or the one that its name is most like."""
+    """Guess which target a file without a target column is for; None if that is unclear.
+
+    A lone file belongs to the hub's step-ahead numeric target, if there is only one. Otherwise the
+    target is the one that shares the most words with the file's name.
+    """
     candidates = {
         target.target_id: target
         for each in config.rounds

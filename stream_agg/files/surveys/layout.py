@@ -21,21 +21,25 @@ _SUMMARIES = {"mean", "median", "average", "avg", "consensus"}
 
 @dataclass
 class TableLayout:
+    """The roles of a table's columns, and which of the columns hold forecasts."""
+
     roles: Roles
     wide: str | None
-    """The role that the header plays, in wide form."""
+    """In wide form, what the names of the forecast columns are: one of `WIDE_ROLES`."""
     labels: dict[Column, str]
     """The columns of forecasts, each with the forecaster, horizon, etc. that it stands for."""
 
     def has(self, role: str) -> bool:
+        """Whether the table gives this role, in a column or in its header."""
         return role == self.wide or role in self.roles
 
     @property
     def is_periodic(self) -> bool:
-        """Its questions are periods of a series, such as the quarters of a growth rate."""
+        """Whether the questions are periods of a series, such as a growth rate's quarters."""
         return self.has("horizon") or self.has("target")
 
     def describe(self) -> str:
+        """How the table was read, as a note for the user."""
         text = self.roles.describe()
         if self.wide:
             text += f"; a column for each {self.wide}: {_names(list(self.labels))}"
@@ -44,6 +48,7 @@ class TableLayout:
 
 
 def layout_of(table: Table) -> TableLayout:
+    """Work out a table's layout from the flags and its header. An unclear one is an error."""
     flags = table.flags
     wide, patterns = next(iter(flags.wide.items()), (None, ""))
     listed = [] if wide is None else _matching(table, patterns, table.columns)
@@ -66,6 +71,7 @@ def layout_of(table: Table) -> TableLayout:
 
 
 def _complete(layout: TableLayout) -> None:
+    """Check that the layout has the roles that it needs, and infer the question if need be."""
     roles = layout.roles
     if not layout.has("forecaster"):
         is_hub_file = roles.table.find("output_type")
@@ -91,7 +97,7 @@ def _complete(layout: TableLayout) -> None:
 
 
 def _number_rows(layout: TableLayout) -> None:
-    """Each row is a question. Without any column that could name it, its place does."""
+    """Identify each row's question by the `id` column or, with no other column, by its number."""
     table = layout.roles.table
     others = [column for column in layout.roles.spare() if column not in layout.labels]
     if named := [column for column in others if column.plain == "id"]:
@@ -102,6 +108,7 @@ def _number_rows(layout: TableLayout) -> None:
 
 
 def _interval(roles: Roles, coverage: float) -> TableLayout:
+    """Read the columns `lower` and `upper` as the two quantiles of a central interval."""
     tail = round((1 - coverage) / 2, 9)
     for role in ("value", "probability", "level"):
         roles.columns.pop(role, None)
@@ -113,7 +120,7 @@ def _interval(roles: Roles, coverage: float) -> TableLayout:
 
 
 def _recognised(roles: Roles) -> TableLayout:
-    """The wide form that the header shows."""
+    """Recognise a wide form from the header: a column for each horizon, level or forecaster."""
     table, spare = roles.table, roles.spare()
     if "forecaster" in roles:
         if horizons := [column for column in spare if _HORIZON.fullmatch(column.name)]:
@@ -135,7 +142,11 @@ def _recognised(roles: Roles) -> TableLayout:
 
 
 def _names_are_elsewhere(roles: Roles, held: list[Column]) -> bool:
-    """The columns are named like horizons or levels, or some text tells a question's rows apart."""
+    """Whether the numeric columns in `held` are probably not forecasters after all.
+
+    That is so if they are named like horizons or levels, or if a column of text tells the rows of a
+    question apart, since that column may name the forecasters.
+    """
     if all(_HORIZON.fullmatch(each.name) or re.fullmatch(r"q_?[\d.]+", each.name) for each in held):
         return True
     questions = roles.ids("question" if "question" in roles else "time")
@@ -150,6 +161,7 @@ def _holds_numbers(column: Column) -> bool:
 
 
 def _matching(table: Table, patterns: str, among: list[Column]) -> list[Column]:
+    """The columns that the comma-separated names or patterns of `--wide` select."""
     matched: list[Column] = []
     for pattern in map(str.strip, patterns.split(",")):
         folded = pattern.casefold()
@@ -166,6 +178,7 @@ def _matching(table: Table, patterns: str, among: list[Column]) -> list[Column]:
 
 
 def _labels(table: Table, role: str, columns: list[Column]) -> dict[Column, str]:
+    """The forecaster, horizon, question, option or level that each column's name stands for."""
     labels = [column.name for column in columns]
     for name in filter(UNDECODED.search, labels):
         raise StreamAggError(f"{table.name}: the column name {name!r:.60} {NOT_UTF8}")
@@ -196,6 +209,7 @@ def _horizons(table: Table, names: list[str]) -> list[str]:
 
 
 def _levels(table: Table, names: list[str]) -> list[str]:
+    """The quantile level in each name. If any number is 1 or more, all are percentages."""
     levels = []
     for name in names:
         if not (found := _LEVEL.fullmatch(name)) and name.casefold() != "median":

@@ -1,4 +1,4 @@
-"""What the tables say of how questions turned out."""
+"""Reading outcomes, from a column of the forecasts' table or from a table of their own."""
 
 import unicodedata
 from collections import defaultdict
@@ -37,23 +37,26 @@ _NOT_IN_OUTCOMES = ("forecaster", "horizon", "level", "probability", "lower", "u
 
 
 def folded(text: str) -> str:
+    """The text in a form for comparing, without case, variant characters or a final full stop."""
     return unicodedata.normalize("NFKC", text).casefold().rstrip(".")
 
 
 def as_boolean(text: str) -> bool | None:
+    """True or False for a spelling of yes or no, and None for any other text."""
     return _BOOLEANS.get(folded(text))
 
 
 class OutcomeCell(NamedTuple):
-    """A cell that gives an outcome."""
+    """A cell of an outcome column, with what its row says about it."""
 
     column: Column
     row: int
     option: str
     """The option that its row is about, if any."""
     resolved: Period | None
+    """When the outcome became known, if the row says so."""
     not_before: Period | None
-    """A date in its row that may or may not be the resolution's."""
+    """Another date in the row. The outcome is taken to have been unknown until then."""
 
     @property
     def text(self) -> str:
@@ -61,13 +64,13 @@ class OutcomeCell(NamedTuple):
 
     @property
     def has_outcome(self) -> bool:
-        """It is neither blank nor a word such as "pending" or "void"."""
+        """Whether the cell is neither blank nor a word such as "pending" or "void"."""
         text = self.column.cells[self.row]
         return not self.column.table.is_missing(text) and folded(text) not in _PENDING + _VOID
 
 
 class Outcomes:
-    """The claims about each subject, and the rows of the outcomes file that are about it."""
+    """The outcome cells of each subject, and its rows in the table of outcomes if there is one."""
 
     def __init__(self) -> None:
         self.outcome_cells: defaultdict[QuestionSubject, list[OutcomeCell]] = defaultdict(list)
@@ -81,12 +84,16 @@ class Outcomes:
         return [row for key in _keys(subject) for row in self.rows.get(key, ())]
 
     def add_column(self, layout: TableLayout) -> None:
-        """In a table with a horizon a column, a row's outcome is that of the row's own period."""
+        """Add the outcome column of a table of forecasts, if it has one.
+
+        Where each horizon has a column, a row's outcome is that of the row's own period.
+        """
         roles = layout.roles
         if "outcome" in roles and layout.wide != "question":
             self._add(roles, SubjectReader.of(layout), horizons_of(roles), None)
 
     def add_file(self, path: str, layout: TableLayout) -> None:
+        """Add a separate table of outcomes, for the forecasts that have this layout."""
         flags = layout.roles.table.flags
         with opened(path) as stream:
             content = read_whole(path, stream)
@@ -118,7 +125,11 @@ class Outcomes:
             self.rows[subjects.at(row)].append(row)
 
     def check_matches(self, asked: Collection[QuestionSubject]) -> None:
-        """Refuse a file whose ids look like the forecasts' but are not quite the same."""
+        """Check the table of outcomes against the subjects that have forecasts.
+
+        It is an error if an id is only nearly the same in both, or if no row matches at all. Other
+        rows without a forecast are skipped with a note.
+        """
         if self.roles is None:
             return
         keys = {key for subject in asked for key in _keys(subject)}
@@ -156,6 +167,7 @@ class Outcomes:
 
 
 def _keys(subject: QuestionSubject) -> set[QuestionSubject]:
+    """The keys of a subject's outcomes. An outcome without a domain applies in every domain."""
     return {subject, subject._replace(domain="")}
 
 
@@ -166,7 +178,11 @@ def _loosely(subject: QuestionSubject) -> tuple[str, Period | None]:
 def read_outcomes(
     outcome_cells: Iterable[OutcomeCell], kind: Kind, options: Collection[str], yes: str | None
 ) -> dict[Period | None, tuple[Outcome, OutcomeCell]]:
-    """A question's outcome at each time of resolution. `yes` is the option that means true."""
+    """A question's outcome for each time of resolution, with the cell that gives it.
+
+    The key is None for an outcome without a time. `yes` is the option that means true, for a binary
+    question written as options. Cells that contradict each other are an error.
+    """
     outcome_cells = list(outcome_cells)
     are_marks = _are_marks(outcome_cells, kind, options)
     found: dict[Period | None, tuple[Outcome, OutcomeCell]] = {}
@@ -200,7 +216,7 @@ def read_outcomes(
 
 
 def _are_marks(outcome_cells: list[OutcomeCell], kind: Kind, options: Collection[str]) -> bool:
-    """With an option a row, the cells either all name the winner, or say yes in its row alone."""
+    """Whether the cells say yes or no to the option of their row, instead of naming the winner."""
     given = [cell for cell in outcome_cells if cell.has_outcome]
     if not given or not all(cell.option and as_boolean(cell.text) is not None for cell in given):
         return False

@@ -23,6 +23,8 @@ from stream_agg.files.tables.table import Column
 
 
 class ValueCell(NamedTuple):
+    """A value that was read from a table, with its place for error messages."""
+
     value: Any
     column: Column
     row: int
@@ -34,16 +36,19 @@ class ValueCell(NamedTuple):
 
 @dataclass
 class TableQuestion:
+    """One question, as gathered from the rows of all tables."""
+
     subject: QuestionSubject
     horizon: int | None
     kind: Kind
     forecasts: defaultdict[tuple[str, float | None], dict[str, ValueCell]] = field(
         default_factory=lambda: defaultdict(dict)
     )
-    """By forecaster and time, and then by option or level."""
+    """The cells of its forecasts, by forecaster and time, and then by option or level."""
     forecast_by: float = float("-inf")
-    """When its last forecast was surely made: the end of a day or month that dates it."""
+    """The time by which all its forecasts were made. A date lasts until its period ends."""
     facts: dict[str, ValueCell] = field(default_factory=dict)
+    """Its series, close, prior and baseline by role, as far as the tables give them."""
 
     @cached_property
     def options(self) -> list[str]:
@@ -74,6 +79,7 @@ class FactColumns:
         return values.probabilities(column) if role == "prior" else column.numbers
 
     def note(self, question: TableQuestion, row: int) -> None:
+        """Copy a row's facts to its question. Contradicting an earlier row is an error."""
         for role, (column, read) in self._columns.items():
             if read[row] is not None:
                 first = question.facts.setdefault(role, ValueCell(read[row], column, row))
@@ -115,7 +121,7 @@ def gather(layout: TableLayout, outcomes: Outcomes, questions: Questions) -> Non
 
 
 class _Rows:
-    """A table's rows, in which the header stands in for the role that it plays in wide form."""
+    """Reads a table's rows in long or wide form alike."""
 
     def __init__(self, layout: TableLayout) -> None:
         roles = self._roles = layout.roles
@@ -128,6 +134,7 @@ class _Rows:
         self._labels = values.levels_of(roles.one("level")) if is_by_level else roles.ids("option")
 
     def _said(self, role: str, column: Column) -> str | None:
+        """What the column's name says about this role in wide form, or None if nothing."""
         return self._layout.labels[column] if self._layout.wide == role else None
 
     def filled(self, column: Column) -> Iterable[tuple[int, tuple[QuestionSubject, int | None]]]:
@@ -146,6 +153,7 @@ class _Rows:
             yield row, (self._subjects.at(row, horizon or 0, name), horizon)
 
     def add(self, question: TableQuestion, cell: ValueCell) -> None:
+        """Add a cell to its forecaster's forecast on the question."""
         _, column, row = cell
         forecaster = self._said("forecaster", column) or self._forecasters[row]
         label = self._said("option", column) or self._said("level", column) or self._labels[row]
@@ -168,6 +176,7 @@ class _Rows:
         self._facts.note(question, row)
 
     def report(self, kinds: set[Kind], used: set[int]) -> None:
+        """Tell the user how the table was read, and about ids that may be mistakes."""
         table = self._table
         table.tell(f"{' and '.join(sorted(kinds))} forecasts; {self._layout.describe()}")
         if unused := [line for row, line in enumerate(table.lines) if row not in used]:

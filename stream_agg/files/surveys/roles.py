@@ -1,4 +1,4 @@
-"""What each column of a table is for."""
+"""Finding the role of each column of a table: question, forecaster, time and so on."""
 
 from collections.abc import Iterable, Mapping
 
@@ -34,14 +34,17 @@ USUAL_NAMES = {
     "prior": "prior base_rate",
     "baseline": "baseline",
 }
-"""Names before a > are preferred to those after it. Two of the same rank are ambiguous."""
+"""The column names that are recognised for each role.
+
+Names before a > are preferred to those after it. Two columns of the same rank are ambiguous.
+"""
 
 _CALENDAR = ("year", "quarter", "month", "week", "day")
 _COMPOUND = ("question", "forecaster", "domain", "series", "time", "target", "resolved", "closes")
 
 
 def known_names(flags: FileFlags) -> set[str]:
-    """The plain names that mark a row as the header."""
+    """The column names, as `plain_name` spells them, by which a header row is recognised."""
     given = (*flags.column.values(), *flags.outcomes_column.values(), *flags.wide.values())
     names = [
         *" ".join(USUAL_NAMES.values()).split(),
@@ -53,7 +56,11 @@ def known_names(flags: FileFlags) -> set[str]:
 
 
 class Roles:
-    """The columns of each role: those that `flag` names, and then those with a usual name."""
+    """The columns of each role in one table.
+
+    `given` maps roles to the column names that the user gave with `flag`, where "" leaves the role
+    out. Other roles are found by their usual names, among the columns that are not `reserved`.
+    """
 
     def __init__(
         self, table: Table, given: Mapping[str, str], flag: str, reserved: Iterable[Column] = ()
@@ -101,6 +108,7 @@ class Roles:
         return joined
 
     def missing_error(self, role: str, more: str = "") -> StreamAggError:
+        """The error for a role that has no column. `more` is appended to its advice."""
         names = ", ".join(
             f"{each.name!r:.40}{'' if any(each.cells) else ' (empty)'}"
             for each in self.table.columns[:30]
@@ -152,7 +160,7 @@ class Roles:
 
 
 def _holds_levels(by_name: Mapping[str, Column]) -> bool:
-    """A column called "level" may just as well be a grade, or the coverage of an interval."""
+    """Whether a column called "level" holds quantile levels, and not grades or coverages."""
     texts = set(by_name["level"].cells) - {""}
     are_shares = all(0 < min(numbers.readings(text).values(), default=0) < 1 for text in texts)
     return are_shares and len(texts) > 1 and "lower" not in by_name
@@ -164,7 +172,7 @@ def _holds_dates(column: Column) -> bool:
 
 
 def _calendar(by_name: Mapping[str, Column]) -> list[Column]:
-    """A column such as "month" that holds whole dates, or else the parts of a date."""
+    """The columns of the time: one such as "month" that holds whole dates, or else their parts."""
     for name in reversed(_CALENDAR[1:]):
         if name in by_name and _holds_dates(by_name[name]):
             return [by_name[name]]

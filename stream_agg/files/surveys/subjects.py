@@ -1,4 +1,4 @@
-"""What each row of a table is about."""
+"""Finding the subject of each row of a table: the thing that is forecast."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,10 @@ TELL_APART = "add what tells the questions apart with --column question=NAME,NAM
 
 
 class QuestionSubject(NamedTuple):
-    """The thing that has an outcome. It is one question for each horizon it is forecast at."""
+    """A thing that has one outcome, such as unemployment in 2024Q1.
+
+    It becomes a separate question for each horizon at which it is forecast.
+    """
 
     domain: str
     name: str
@@ -21,10 +24,12 @@ class QuestionSubject(NamedTuple):
 
     @property
     def question(self) -> str:
+        """The id of its questions."""
         return "-".join(filter(None, (self.target and self.target.label, self.name)))
 
 
 def naming_role(layout: TableLayout) -> str:
+    """The role of the column that gives a subject its name."""
     return "series" if layout.is_periodic and not layout.has("question") else "question"
 
 
@@ -46,7 +51,11 @@ def step_of(layout: TableLayout) -> Step | None:
 
 
 class SubjectReader:
-    """Reads subjects from a table of forecasts, or from the outcomes that go with one."""
+    """Reads subjects from a table of forecasts, or from the outcomes that go with one.
+
+    `naming` is the role that gives a subject's name. `dating` is the role that gives its target
+    period, or None if it has none. If that role is "time", horizons of length `step` count from it.
+    """
 
     def __init__(self, roles: Roles, naming: str, dating: str | None, step: Step | None) -> None:
         self._roles, self._naming, self._step = roles, naming, step
@@ -62,6 +71,7 @@ class SubjectReader:
         return cls(layout.roles, naming_role(layout), dating, step_of(layout))
 
     def at(self, row: int, horizon: int = 0, name: str | None = None) -> QuestionSubject:
+        """The subject of a row. In wide form, the column supplies the horizon or the name."""
         name = name or self._names[row]
         if not name and self._naming in self._roles:
             raise empty_cell(self._roles, self._naming, row)
@@ -79,6 +89,7 @@ class SubjectReader:
 
 
 def horizons_of(roles: Roles) -> list[int | None]:
+    """The horizon of each row, or None where it has none."""
     if "horizon" not in roles:
         return [None] * len(roles.table.lines)
     column = roles.one("horizon")
@@ -90,6 +101,7 @@ def horizons_of(roles: Roles) -> list[int | None]:
 
 
 def empty_cell(roles: Roles, role: str, row: int) -> StreamAggError:
+    """The error for a row that has no value for a role that it needs."""
     columns = roles.columns[role]
     column = next((each for each in columns if not each.cells[row]), columns[0])
     return column.error(row, f"is missing, and the row needs a {role}; fill it in, or remove it")

@@ -37,7 +37,10 @@ _MADE_UP_GAP = 60
 
 
 def survey_lines(contents: Mapping[str, bytes], flags: FileFlags) -> Iterator[Line]:
-    """The events of tables, given by name. All are read, and so checked, before the first comes."""
+    """The events of some tables, in order of time. `contents` holds each file's bytes by name.
+
+    All tables are read and checked before the first event is returned.
+    """
     known = known_names(flags)
     layouts = [layout_of(load_table(*each, known, flags)) for each in contents.items()]
     outcomes, questions = Outcomes(), Questions()
@@ -70,7 +73,12 @@ def survey_lines(contents: Mapping[str, bytes], flags: FileFlags) -> Iterator[Li
 
 
 def _make_up_times(questions: list[TableQuestion], outcomes: Outcomes) -> None:
-    """Date forecasts just in time where a resolved question has a date, and else one by one."""
+    """Give times to the forecasts of tables that have no time column.
+
+    If a resolved question has a target, a close or a time of resolution, its forecasts are dated no
+    later than the earliest of those. Other questions follow one by one in the order of their ids,
+    so that a method can learn from each before the next.
+    """
     anchors: dict[int, float] = {}
     for at, question in enumerate(questions):
         outcome_cells = [cell for cell in outcomes.about(question.subject) if cell.has_outcome]
@@ -93,7 +101,7 @@ def _make_up_times(questions: list[TableQuestion], outcomes: Outcomes) -> None:
 
 
 def _natural(question: TableQuestion) -> tuple[object, ...]:
-    """An order in which q2 comes before q10."""
+    """A sort key under which q2 comes before q10."""
     name = question.subject.question
     padded = re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
     return padded, name, question.subject.domain, -(question.horizon or 0)
@@ -102,6 +110,7 @@ def _natural(question: TableQuestion) -> tuple[object, ...]:
 def _events(
     question: TableQuestion, outcomes: Outcomes, flags: FileFlags, *, name_files: bool
 ) -> Iterator[DatedEvent]:
+    """The forecasts, the declaration and the resolutions of one question."""
     subject, horizon = question.subject, question.horizon
     parts = (flags.domain_name, subject.domain, None if horizon is None else f"h{horizon}")
     domain, name = "-".join(filter(None, parts)) or None, subject.question
@@ -121,7 +130,8 @@ def _events(
 
     closes = question.fact("closes")
     if closes is None and horizon is not None:
-        closes = max(moments)  # Or a model fitted on later outcomes would shape its consensus.
+        # If it stayed open, a model fitted on later outcomes would change its consensus.
+        closes = max(moments)
     declaration = QuestionEvent(
         domain=domain,
         question=name,
@@ -157,6 +167,7 @@ def _yes_option(options: list[str], flags: FileFlags) -> str | None:
 
 
 def _fill(event: ForecastEvent, kind: Kind, cells: dict[str, ValueCell], yes: str | None) -> None:
+    """Set the field of the event that holds a forecast of this kind."""
     given = {label: cell.value for label, cell in cells.items()}
     if yes:
         total = sum(given.values())

@@ -43,6 +43,7 @@ def kind_of(layout: TableLayout, column: Column, outcome_cells: Collection[Outco
 
 
 def probabilities(column: Column) -> list[float | None]:
+    """A column's cells as probabilities from 0 to 1, converting percentages; None if missing."""
     flags = column.table.flags
     bare = [value for text, value in _filled([column]) if not is_percent(text)]
     in_percent = flags.percent
@@ -67,7 +68,7 @@ def probabilities(column: Column) -> list[float | None]:
 
 
 def check_numbers(columns: Collection[Column], outcome_cells: Collection[OutcomeCell]) -> None:
-    """Refuse what would pass for a number and be wrong: a code for missing, or a second unit."""
+    """Refuse numbers that are probably wrong: a code such as -999, or a % sign on only some."""
     cells = [
         (column, row, value)
         for column in columns

@@ -1,4 +1,4 @@
-"""CSV and its kin: the encoding, the delimiter and the quotes."""
+"""Reading CSV and similar text, after working out its encoding, delimiter and quoting."""
 
 import csv
 import io
@@ -14,7 +14,7 @@ from stream_agg.files.opening import marked_encoding
 from stream_agg.files.tables.grid import Grid, Row, check_size, filled_rows, find_header
 
 UNDECODED = re.compile("[\udc80-\udcff]+")
-"""Bytes of an unknown code page. They do no harm until a column that holds them is used."""
+"""Matches bytes that could not be decoded. They are an error only in a column that is used."""
 
 _DELIMITERS = ",;\t|"
 _DECLARED = re.compile(r'"?sep=(.)"?\s*?[\r\n]', re.IGNORECASE)
@@ -23,6 +23,7 @@ _WESTERN_SIGNS = re.compile("[\xa0€£°µ²³±«»‘’“”–—…®©�
 
 
 def delimited_grid(name: str, content: bytes, known: Collection[str], flags: FileFlags) -> Grid:
+    """Split text into cells, at the delimiter of a `sep=` line or else of the best header."""
     text = _decode(name, content, flags)
     if declared := _DECLARED.match(text):
         delimiter, text = declared[1], text[declared.end() - 1 :]
@@ -38,6 +39,7 @@ def delimited_grid(name: str, content: bytes, known: Collection[str], flags: Fil
 
 
 def _decode(name: str, content: bytes, flags: FileFlags) -> str:
+    """Decode by the byte-order mark or `--encoding`, or else as UTF-8 or Windows-1252."""
     if encoding := marked_encoding(content) or flags.encoding:
         try:
             return content.decode(encoding)
@@ -64,13 +66,17 @@ def _as_western(run: re.Match[str]) -> str:
 
 
 def _looks_western(run: re.Match[str]) -> bool:
-    """An accent or two within a Latin word, or a common sign. Other scripts make longer runs."""
+    """Whether undecoded bytes look like Windows-1252: an accent in a word, or a common sign.
+
+    Text in other scripts than Latin makes longer runs of such bytes.
+    """
     text, around = _as_western(run), run.string[max(0, run.start() - 1) : run.end() + 1]
     in_a_word = _WESTERN_LETTERS.fullmatch(text) and re.search("[A-Za-z]", around)
     return bool(in_a_word or _WESTERN_SIGNS.fullmatch(text))
 
 
 def _likeness(name: str, start: str, delimiter: str, known: Collection[str]) -> tuple[int, int]:
+    """How much the best header looks like one, if the text is split at this delimiter."""
     reader = csv.reader(io.StringIO(start, newline=""), delimiter=delimiter, skipinitialspace=True)
     with suppress(csv.Error):
         return find_header(filled_rows(name, enumerate(islice(reader, HEADER_ROWS))), known)[0]
@@ -78,7 +84,7 @@ def _likeness(name: str, start: str, delimiter: str, known: Collection[str]) -> 
 
 
 def _rows(name: str, text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
-    """Stray quotes are forgiven unless `strict`, as long as they swallow no other line."""
+    """Parse the rows. Unless `strict`, a stray quote is allowed if its cell stays on one line."""
     csv.field_size_limit(MAX_ROW_BYTES)
     reader = csv.reader(
         _lines(name, text), delimiter=delimiter, skipinitialspace=True, strict=strict

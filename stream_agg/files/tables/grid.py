@@ -18,10 +18,12 @@ _PADDING = " \t\r\n\0\xa0\u2009\u200b\u202f\u3000\ufeff"
 
 @dataclass
 class Grid:
+    """The rows of a file that are not empty, as text."""
+
     name: str
     rows: list[Row]
     delimiter: str | None = None
-    """None where cells have borders of their own, as in a workbook."""
+    """What separates the cells, or None for a workbook."""
 
 
 def filled_rows(name: str, rows: Iterable[tuple[int, Iterable[str]]]) -> list[Row]:
@@ -48,9 +50,10 @@ def plain_name(name: str) -> str:
 
 
 def find_header(rows: list[Row], known: Collection[str]) -> tuple[tuple[int, int], int]:
-    """How much the likeliest header looks like one, and its place.
+    """Find the header among the first rows, and return its score and its index.
 
-    It is the first row with the most known names, and then with the most words.
+    A row's score is its number of `known` names and then its number of cells that are words. The
+    first row with the highest score is the header.
     """
 
     def likeness(cells: list[str]) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""From the bytes of a file to a table: the format, the header, and what is not data."""
+"""Loading a table from a file: finding its format and header, and dropping what is not data."""
 
 import io
 import re
@@ -19,10 +19,12 @@ _TOTALS = ("total", "totals", "grandtotal", "sum", "average")
 
 
 def is_binary_table(start: bytes) -> bool:
+    """Whether a file's first bytes are those of a workbook or of Parquet."""
     return start.startswith((_ZIP, _PARQUET, _OLD_EXCEL))
 
 
 def read_table(path: str, known: Collection[str], flags: FileFlags) -> Table:
+    """Read a file and `load_table` it."""
     with opened(path) as stream:
         return load_table(path, read_whole(path, stream), known, flags)
 
@@ -30,7 +32,11 @@ def read_table(path: str, known: Collection[str], flags: FileFlags) -> Table:
 def load_table(
     name: str, content: bytes, known: Collection[str], flags: FileFlags, flag: str = "--sheet"
 ) -> Table:
-    """`known` holds the plain names by which the header is told from a title above it."""
+    """Load a table from the bytes of a file in any supported format.
+
+    `known` holds column names, as `plain_name` spells them, by which the header is told from a
+    title above it. `flag` is the flag to suggest if a workbook's sheet must be chosen.
+    """
     if content.startswith(_OLD_EXCEL):
         raise StreamAggError(f"{name} is an xls workbook, or has a password; save it as plain xlsx")
     if content.startswith(_PARQUET):
@@ -76,16 +82,19 @@ def _data_rows(grid: Grid, header: list[str], rows: list[Row], flags: FileFlags)
 
 
 def _is_units(cells: list[str]) -> bool:
+    """Whether the row below the header gives units, such as "(%)", and no data."""
     if any(character.isdigit() for cell in cells for character in cell):
         return False
     return not cells[0] or all(not plain_name(cell) for cell in cells)
 
 
 def _is_unsplit(cells: list[str]) -> bool:
+    """Whether a row came out as one cell because it uses another delimiter."""
     return len(cells) == 1 and len(re.findall(r"[,;\t]", cells[0])) > 1
 
 
 def _is_footer(rows: list[Row], width: int) -> bool:
+    """Whether the last row is a footnote or a total."""
     filled = [cell for cell in rows[-1][1] if cell]
     if len(filled) == 1 and width > 2:
         return True

@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Parsing numbers as people write them, with separators, signs, currencies and percentages."""
 
 import re
 from decimal import Decimal
@@ -22,7 +22,10 @@ _DIGITS = {".": _digits(".", ","), ",": _digits(",", ".")}
 
 
 def readings(text: str) -> dict[str, float]:
-    """What the text means with each decimal mark that it can have: 1,234 has two meanings."""
+    """The number that the text means, for each decimal mark with which it is one.
+
+    "1,234" is 1234 with "." and 1.234 with ",". The result is empty if the text is no number.
+    """
     if len(text) > _MAX_LENGTH:
         return {}
     text = _ACCOUNTING.sub(r"-\1\2", text.translate(_SPELLINGS))
@@ -47,5 +50,5 @@ def is_percent(text: str) -> bool:
 
 
 def from_percent(value: float) -> float:
-    """A hundredth, without the error of a binary division: 0.7% is 0.007."""
+    """Divide by 100 in decimal, so that 0.7% is exactly the float 0.007."""
     return float(Decimal(repr(value)).scaleb(-2))

@@ -1,4 +1,4 @@
-"""Moments and stretches of time, as people write them."""
+"""Parsing dates, times and periods such as 2024Q1, as people write them."""
 
 import re
 import unicodedata
@@ -49,6 +49,7 @@ class Period(NamedTuple):
 
     @property
     def label(self) -> str:
+        """The period as text for an id: 2024, 2024Q1, 2024-01, a date, or a date and time."""
         day = self.start.date().isoformat()
         if self.unit == "quarter":
             return f"{day[:4]}Q{(self.start.month + 2) // 3}"
@@ -57,7 +58,7 @@ class Period(NamedTuple):
         return day[: {"year": 4, "month": 7}.get(self.unit, 10)]
 
     def shifted(self, steps: int, step: Step) -> "Period":
-        """The period that lies `steps` after the one of length `step` in which this begins."""
+        """Take the period of length `step` in which this one begins, and move it by `steps`."""
         day = self.start.replace(hour=0, minute=0, second=0, microsecond=0)
         if step in ("day", "week"):
             return Period(day + timedelta(days=steps * (7 if step == "week" else 1)), step)
@@ -67,7 +68,10 @@ class Period(NamedTuple):
 
 
 def readings(text: str) -> dict[str, Period]:
-    """What the text means in each order of day, month and year in which it is a date."""
+    """The period that the text means, for each of the `ORDERS` in which it is a date.
+
+    "03/04/2024" differs between "dmy" and "mdy". The result is empty if the text is no date.
+    """
     if _ISO_MOMENT.fullmatch(text):  # Most dates are these, and a table may have millions.
         with suppress(ValueError):
             return dict.fromkeys(ORDERS, _moment(text))
@@ -123,7 +127,7 @@ def _day(year: str, month: int, day: int) -> Period:
 
 
 def _counted(number: float) -> Period:
-    """A year, a spreadsheet's serial day, 202401, 20240131, or epoch seconds or milliseconds."""
+    """Read a bare number: a year, a spreadsheet's serial day, 202401, 20240131 or epoch time."""
     digits, is_whole = str(int(number)), number.is_integer()
     if is_whole and 1500 <= number <= 2500:
         return Period(_day(digits, 1, 1).start, "year")
@@ -150,6 +154,7 @@ def _with_month_name(text: str) -> Period:
 
 
 def _at(day: Period, clock: re.Match[str]) -> Period:
+    """The moment on a day that a match of `_CLOCK` gives, in UTC."""
     hour, minute, second, half, sign, zone_hours, zone_minutes = clock.groups("")
     hours, seconds = int(hour), float(second.replace(",", ".") or 0)
     if day.unit != "day" or hours > (12 if half else 24) or int(minute) > 59 or seconds >= 61:

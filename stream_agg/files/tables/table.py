@@ -23,6 +23,8 @@ _NUMBERS_DATE = re.compile(r"\d\d?[-/]\d\d?[-/]\d\d")
 
 
 class Table:
+    """Named columns of text. `lines` holds each row's line in the file, for error messages."""
+
     def __init__(
         self,
         name: str,
@@ -47,9 +49,11 @@ class Table:
         return found[0] if found else None
 
     def tell(self, sentence: str) -> None:
+        """Give the user a note about this table."""
         self.flags.tell(f"{self.name}: {sentence}")
 
     def is_missing(self, text: str) -> bool:
+        """Whether the text is a usual spelling of "no value", or a code from `--missing`."""
         folded = text.casefold()
         if folded in _MISSING or folded in self._codes:
             return True
@@ -59,6 +63,7 @@ class Table:
 
     @cached_property
     def marks(self) -> set[str]:
+        """The decimal marks that some cell of the table proves to be in use."""
         return set().union(*(column.marks for column in self.columns))
 
     @cached_property
@@ -69,20 +74,30 @@ class Table:
 
 
 class Column:
+    """One column's cells, which `ids`, `numbers` and `periods` parse. A missing value is None.
+
+    An ambiguous cell is settled by the flags, then by the rest of the column, and then by the rest
+    of the table. If it is still ambiguous, the error names the flag that would settle it.
+    """
+
     def __init__(self, table: Table, name: str, cells: list[str]) -> None:
         self.table, self.cells = table, cells
         self.name = unicodedata.normalize("NFC", name)
         self.plain = plain_name(name)
 
     def error(self, row: int, problem: str) -> StreamAggError:
-        """`problem` goes on from the column's name and the cell's text."""
+        """The error for a cell. The message is its place, its text and then `problem`."""
         where = f"{self.table.name}: line {self.table.lines[row]}"
         text = UNDECODED.sub("\ufffd", self.cells[row])
         return StreamAggError(f"{where}: {repr(self.name)[1:-1]:.60} {text!r:.60} {problem}")
 
     @cached_property
     def ids(self) -> list[str]:
-        """The cells as text. Leading zeros stay; the .0 that a data frame adds to all goes."""
+        """The cells as ids, with leading zeros kept and "" for an empty cell.
+
+        If every cell is a whole number that ends in ".0", as a data frame writes them, that is
+        removed.
+        """
         distinct = set(self.cells) - {""}
         end = -2 if all(map(_WHOLE.fullmatch, distinct)) else None
         ids = {text: unicodedata.normalize("NFC", text[:end]) for text in distinct}
@@ -112,6 +127,7 @@ class Column:
         return [read[text] for text in self.cells]
 
     def number(self, row: int) -> float:
+        """The number in one cell. Anything else in it is an error."""
         text, table = self.cells[row], self.table
         if _PLAIN_NUMBER.fullmatch(text):
             return float(text)
@@ -163,6 +179,7 @@ class Column:
 
     @cached_property
     def _orders(self) -> set[str]:
+        """The orders of day, month and year that fit every date in the column."""
         orders = _orders(set(self.cells))
         example = next(filter(_SHORT_DATE.match, self.cells), None)
         if (

@@ -73,7 +73,7 @@ def _sheets(
 
 
 def _rows(sheet: Any, formulas: Any, mark: str) -> Iterator[Row]:
-    """A formula that was never calculated shows as itself, so it is not taken for a blank."""
+    """The sheet's rows as text. A formula with no stored result is kept, and not made a blank."""
     for each in filter(None, (sheet, formulas)):
         each.reset_dimensions()
     written = formulas.iter_rows(values_only=True) if formulas else repeat(())
@@ -86,6 +86,7 @@ def _rows(sheet: Any, formulas: Any, mark: str) -> Iterator[Row]:
 
 
 def _shown(cell: Any, mark: str) -> str:
+    """A cell's value as text, following its format for dates, percentages and leading zeros."""
     value = cell.value
     if value is None or isinstance(value, str | bool):
         return "" if value is None else str(value)
@@ -103,7 +104,7 @@ def _shown(cell: Any, mark: str) -> str:
 
 
 def _fill_merged(rows: list[Row], xml: bytes) -> None:
-    """A cell that is merged down over several rows belongs to each of them."""
+    """Copy the value of a cell that is merged over several rows into each of those rows."""
     from openpyxl.utils import column_index_from_string
 
     numbers = [number for number, _ in rows]
