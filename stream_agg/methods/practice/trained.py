@@ -19,8 +19,7 @@ from stream_agg.methods.weighting import (
 
 MIN_QUESTIONS = 10
 THETAS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0)
-"""The values of θ to choose from. At 0 all weights are equal; higher values favour the best more.
-"""
+"""The values of θ to choose from. At 0 all weights are equal; a higher θ favours the best."""
 SEARCH_LEVELS = 5
 """θ is chosen on at most this many levels, evenly spread."""
 

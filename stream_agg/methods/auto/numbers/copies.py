@@ -24,11 +24,9 @@ SAME_RECORD = 0.15
 Independent forecasters are about 1.4 apart.
 """
 SAME_QUANTILES = 0.03
-"""On a single question, quantiles are copies if they differ by less than this share of their span.
-"""
+"""On one question, copied quantiles differ by less than this share of their span."""
 MIN_TIE = 5
-"""On a single question, this many equal numbers are copies if at least as many others all differ.
-"""
+"""On one question, this many equal numbers are copies if at least as many others all differ."""
 
 UNKNOWN, ORIGINAL = -1, 0
 """The labels of forecasters who were not compared, and of those who were and have no copy."""

@@ -52,8 +52,7 @@ STACK_HALF_LIFE = 40.0
 MIN_HALF_LIFE = 200.0
 """The least that half-life can be, in questions, so that a slow domain keeps its evidence."""
 SKILL_PRIOR_CYCLES = 4.0
-"""A track record starts with this many cycles of average skill. A cycle of n questions counts √n.
-"""
+"""A track record starts with this many cycles of average skill; one of n questions counts √n."""
 MAX_SKILL = 1.0
 """The most skill, up or down, that one question can credit to a forecaster."""
 MAX_BIAS = 3.0

@@ -10,8 +10,7 @@ HALF_LIFE = 100
 """A score's weight halves once its forecaster has this many newer ones."""
 
 PRIOR_QUESTIONS = 20
-"""A track record starts with this many questions of average skill, so a lucky start earns little.
-"""
+"""A track record starts with this many questions of average skill, so luck earns little."""
 
 SHARPNESS = 6.0
 """A Brier score 10% below the crowd's makes a weight e^0.6 times as large."""
