@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from stream_agg.demo.services import EmbeddedKafka, RedisServer
+from tests.services import released
 from tests.services.kafka import ApacheKafka, UnavailableError
 from tests.services.rig import Rig
 
@@ -14,6 +15,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("FORECAST_DATA") or Path(__file__).parents[2] / "shared" / "data")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--released",
+        action="store_true",
+        help="start the released commit's workers, to see that a test catches a fault of theirs",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("released"):
+        Rig.program = released.impatient_program()
 
 
 @pytest.hookimpl(wrapper=True)

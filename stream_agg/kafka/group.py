@@ -34,6 +34,8 @@ class Assignment:
         self.offsets = offsets
         """For each partition, the offset before which all is processed. Its keys never change."""
         self.is_revoked = False
+        self.is_in_doubt = False
+        """The group has not been heard from for a whole session, and may have moved on."""
         self._batches_in_hand = 0
         self._changed = threading.Condition()
 
@@ -114,6 +116,7 @@ class Membership:
 
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         consumer.assign([])  # Otherwise this consumer would start to fetch them.
+        self._give_up(patience=0)
         self._granted = sorted(Partition(each.topic, each.partition) for each in partitions)
 
     def _on_revoke(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
@@ -123,8 +126,16 @@ class Membership:
         self.committing.end()
 
     def _on_lost(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
-        log.warning("the group has gone on without this worker; joining it again")
-        self._give_up(patience=0)
+        """Work goes on until the group says otherwise, since the shards' fences make that safe.
+
+        When a coordinator fails, all members lose their sessions, and its successor waits another
+        whole session before it lets them in again.
+        """
+        log.warning("the session with the consumer group has ended; joining it again")
+        self._granted = None
+        if self.assignment:
+            self.assignment.is_in_doubt = True
+        self.joining.begin()
         self.committing.end()
 
     def _take_up(self, consumer: Consumer, partitions: list[Partition]) -> None:
@@ -148,7 +159,7 @@ class Membership:
     def _commit(self, consumer: Consumer, assignment: Assignment) -> None:
         """If this fails for good, the next owner merely reads the records again."""
         news = dict(assignment.offsets.copy().items() - self._committed.items())
-        if news:
+        if news and not assignment.is_in_doubt:
             with self._unless_passing("commit offsets"), self.committing:
                 answers = consumer.commit(offsets=to_librdkafka(news), asynchronous=False)
                 self._committed |= from_librdkafka(answers)

@@ -86,7 +86,6 @@ class Aggregate:
         """
         if not work:
             return
-        started = time.monotonic()
         packets = [
             entry for entries in work.values() for _, entry in entries if type(entry) is Packet
         ]
@@ -103,10 +102,11 @@ class Aggregate:
             stored = dict(zip(changes, self._store.commit(changes), strict=True))
         self._let_go([claim for claim in changes if not stored[claim]], "another owner has it")
 
-        self._publish([claim.outbox for claim in changes if stored[claim]])
-        self._metrics.count_batch([changes[claim] for claim in changes if stored[claim]], packets)
-        if time.monotonic() - started > self._settings.session_timeout_seconds / 2:
-            self._republish([key for changed in changes.values() for key in changed.consensus])
+        committed = [claim for claim in changes if stored[claim]]
+        self._publish([claim.outbox for claim in committed])
+        self._metrics.count_batch([changes[claim] for claim in committed], packets)
+        if overtaken := self._let_go_of_lost(committed):
+            self._republish([key for claim in overtaken for key in changes[claim].consensus])
 
     def _publish(self, outboxes: Sequence[Outbox]) -> None:
         topic = self._settings.topic("consensus")
@@ -117,7 +117,7 @@ class Aggregate:
         self.publisher.flush()
 
     def _republish(self, questions: list[Key]) -> None:
-        """After a stall, a new owner may have published first. Compaction must keep its value."""
+        """A new owner may have published first, and compaction must keep the newest value."""
         with self.redis:
             states = [self._view.state(*key) for key in questions]
         events = [consensus_event(state) for state in states if state and state.estimate]
@@ -153,15 +153,21 @@ class Aggregate:
         if time.monotonic() < self._check_at:
             return
         self._check_at = time.monotonic() + _CHECK_SECONDS
-        if claims := list(self._claims.values()):
-            with self.redis:
-                held = self._store.still_held(claims)
-            lost = [claim for claim, is_held in zip(claims, held, strict=True) if not is_held]
-            self._let_go(lost, "Redis no longer shows this worker's state")
-        elif is_spare:  # It has no shard, but answers the HTTP API from Redis.
+        self._let_go_of_lost(list(self._claims.values()))
+        if is_spare:  # It has no shard, but answers the HTTP API from Redis.
             with self.redis:
                 self._view.models.check_layout(len(self._view.keys))
             self._has_redis = True
+
+    def _let_go_of_lost(self, claims: list[Claim]) -> list[Claim]:
+        """Forget and return those of the claims that Redis no longer shows."""
+        if not claims:
+            return []
+        with self.redis:
+            held = self._store.still_held(claims)
+        lost = [claim for claim, is_held in zip(claims, held, strict=True) if not is_held]
+        self._let_go(lost, "Redis no longer shows this worker's state")
+        return lost
 
     def _let_go(self, claims: list[Claim], why: str = "") -> None:
         for claim in claims:

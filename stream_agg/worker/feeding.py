@@ -106,6 +106,8 @@ class AggregateFeeder(Feeder):
         batch = await self._in_thread(lambda: self._reader.read(self._offsets))
         with assignment.holding() as is_in_time:
             if is_in_time:
+                if assignment.is_in_doubt:  # Never take a shard back from what may be its owner.
+                    self._assigned = list(self._offsets)
                 self._offsets = await self._hand_over(batch)
                 assignment.acknowledge(
                     {Partition(self._topic, shard): at for shard, at in self._offsets.items()}

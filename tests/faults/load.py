@@ -48,6 +48,12 @@ def events():
     return [as_bytes(event) for event in sorted(found, key=lambda event: event["time"])]
 
 
+def shares(count):
+    """The events, cut into so many stretches."""
+    size = len(events()) // count + 1
+    return [events()[start : start + size] for start in range(0, len(events()), size)]
+
+
 @cache
 def undisturbed():
     return Replayed(events())

@@ -1,24 +1,18 @@
-"""A broker that restarts, and input as other clients and other kinds of topic leave it."""
+"""A broker that restarts or is upgraded, a topic that is replaced, and other clients' input."""
 
 import shutil
 import subprocess
 import time
 
 import pytest
-from confluent_kafka.cimpl import NewTopic
 
-from tests.faults.load import Load, assert_undisturbed, events
-from tests.services.kafka import ApacheKafka, classpath
+from stream_agg.kafka.topics import ensure_topics
+from tests.faults.load import Load, assert_undisturbed, shares
+from tests.services.kafka import ApacheKafka, KafkaWithoutTopicIds, classpath
 from tests.services.rig import Rig, wait_for
-from tests.streams import forecast
 
 chaos = pytest.mark.chaos
 CODECS = ["gzip", "snappy", "lz4", "zstd"]
-
-
-def shares(count):
-    size = len(events()) // count + 1
-    return [events()[start : start + size] for start in range(0, len(events()), size)]
 
 
 @chaos
@@ -42,45 +36,31 @@ def test_the_broker_restarted(apache_kafka, redis, tmp_path, draw):
         broker.kill()
 
 
-def test_aborted_transactions_are_never_read(rig):
-    rig.start()
-    producer = rig.producer(**{"transactional.id": rig.settings.prefix})
-    producer.init_transactions(60)
-    for share in shares(4):
-        producer.begin_transaction()
-        rig.send(share, producer=producer)
-        producer.commit_transaction(60)
-        producer.begin_transaction()
-        rig.send([forecast("ghost", 3, "q0", domain="d0", probability=1)] * 9, producer=producer)
-        producer.abort_transaction(60)
-    assert_undisturbed(rig)
-
-
 @chaos
-def test_compacted_input_with_gaps(rig):
-    topic = rig.settings.topic("forecasts")
-    config = {"cleanup.policy": "compact", "segment.ms": "100", "min.cleanable.dirty.ratio": "0.01"}
-    rig.admin.create_topics([NewTopic(topic, 2, config=config)])[topic].result()
-    producer = rig.producer()
-
-    def send(numbers):
-        for number in numbers:
-            producer.produce(topic, events()[number], str(number))
-        assert producer.flush(60) == 0
-
-    send(range(len(events())))
-    send(range(0, len(events()), 3))
-
-    def has_gaps():
-        send(range(8))  # Only a new record closes a segment, and only closed ones are compacted.
-        records = rig.records("forecasts")
-        first = [record.offset() for record in records if record.partition() == 0]
-        return first[-1] - first[0] + 1 > len(first) + 500
-
-    wait_for(has_gaps, every=0.5)
-    rig.start()
-    rig.drain()
-    assert_undisturbed(rig)
+def test_a_broker_upgrade_that_brings_topic_ids(apache_kafka, redis, tmp_path):
+    """After the rewind, intake delivers under the new ids what the shards already have."""
+    broker = KafkaWithoutTopicIds(tmp_path)
+    rig = Rig(broker.address, redis.url, tmp_path, method="mean")
+    try:
+        assert {topic.id for topic in rig.topics.values()} == {""}
+        first, second = shares(2)
+        worker = rig.start()
+        rig.send(first)
+        rig.drain()
+        assert worker.stop() == 0
+        broker.upgrade()
+        wait_for(lambda: ensure_topics(rig.settings, ["shards"])["shards"].id)
+        rig.rewind("forecasts", "resolutions")
+        worker = rig.start()
+        rig.drain()
+        assert worker.metric("stream_agg_records_total") == len(first)
+        assert worker.metric("stream_agg_events_total") == 0
+        rig.send(second, producer=rig.producer())
+        assert_undisturbed(rig)
+    finally:
+        print(*(worker.log[-5000:] for worker in rig.workers))
+        rig.close()
+        broker.kill()
 
 
 def test_batches_compressed_by_librdkafka(rig):

@@ -1,36 +1,52 @@
-"""Apache Kafka as a single KRaft node, run from its Maven jars."""
+"""Apache Kafka run from its Maven jars: one node, a cluster of three, or an old broker."""
 
 import hashlib
 import os
 import shutil
+import signal
+import struct
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
+from confluent_kafka import KafkaException
 from confluent_kafka.admin import AdminClient
 
 from stream_agg.demo.services import HOST, await_port, end, free_port, spawn
+from tests.services.rig import wait_for
 
 POM = Path(__file__).with_name("pom.xml")
 CLUSTER_ID = "c3RyZWFtLWFnZy10ZXN0cw"
 
 
+_BATCH_HEADER = struct.Struct(">8xi9xh34xi")
+"""Of a record batch on disk: its length after that field, its attributes, its record count."""
+
+
 class UnavailableError(Exception):
-    """This machine cannot run Apache Kafka."""
+    """This machine cannot run what a test needs."""
 
 
-def classpath():
-    """The jars, fetched on first use into the user's cache."""
+def cache_folder():
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stream-agg"
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def classpath(version=None):
+    """The jars of the POM's version of Kafka or of another, fetched once into the user's cache."""
     if not shutil.which("java"):
         raise UnavailableError("Java is not installed")
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "stream-agg"
-    jars = cache / f"kafka-{hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
+    cache = cache_folder()
+    jars = cache / f"kafka-{version or hashlib.sha256(POM.read_bytes()).hexdigest()[:12]}"
     if not jars.exists():
         if not shutil.which("mvn"):
             raise UnavailableError("Maven is not installed")
-        cache.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=cache) as scratch:
             goal = ["dependency:copy-dependencies", f"-DoutputDirectory={scratch}/jars"]
+            goal += [f"-Dkafka.version={version}"] if version else []
             result = subprocess.run(
                 ["mvn", "-q", "-B", "-f", POM, *goal], capture_output=True, text=True
             )
@@ -41,53 +57,42 @@ def classpath():
     return f"{jars}/*"
 
 
-class ApacheKafka:
-    """`properties` adds to the broker's settings, and `listeners` maps more names to ports."""
+def _java(version=None, *, long_run=False):
+    java = ["java", "-Xmx1g", "-XX:+UseSerialGC", "-cp", classpath(version)]
+    # The optimising compiler costs more than a short run gets back.
+    return java if long_run else [*java, "-XX:TieredStopAtLevel=1"]
 
-    def __init__(
-        self, folder, properties=None, listeners=None, format_options=(), *, long_run=False
-    ):
-        self._folder, self.port, controller = Path(folder), free_port(), free_port()
-        self.address = f"{HOST}:{self.port}"
-        ports = {"PLAINTEXT": self.port, **(listeners or {})}
-        served = ",".join(f"{name}://{HOST}:{port}" for name, port in ports.items())
-        settings = {
-            "process.roles": "broker,controller",
-            "node.id": 1,
-            "controller.quorum.voters": f"1@{HOST}:{controller}",
-            "controller.listener.names": "CONTROLLER",
-            "listeners": f"{served},CONTROLLER://{HOST}:{controller}",
-            "advertised.listeners": served,
-            "listener.security.protocol.map": ",".join(
-                ["CONTROLLER:PLAINTEXT", *(f"{name}:{name}" for name in ports)]
-            ),
+
+class Broker:
+    """One broker's process. A change to `properties` takes effect at its next start."""
+
+    def __init__(self, folder, port, java, properties):
+        self._folder, self.port, self._java = Path(folder), port, java
+        self._folder.mkdir(exist_ok=True)
+        self.address = f"{HOST}:{port}"
+        self.properties = {
+            "listeners": f"PLAINTEXT://{self.address}",
             "log.dirs": self._folder / "logs",
-            "auto.create.topics.enable": "false",
-            "group.initial.rebalance.delay.ms": 0,
-            "offsets.topic.num.partitions": 1,
-            "offsets.topic.replication.factor": 1,
-            "transaction.state.log.num.partitions": 1,
-            "transaction.state.log.replication.factor": 1,
-            "transaction.state.log.min.isr": 1,
-            "log.cleaner.backoff.ms": 500,
+            # Only to spare the machine's memory.
             "log.cleaner.dedupe.buffer.size": 8 * 2**20,
             "log.index.size.max.bytes": 2**20,
-            **(properties or {}),
+            **properties,
         }
-        self._config = self._folder / "server.properties"
-        self._config.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
-        self._java = ["java", "-Xmx1g", "-XX:+UseSerialGC", "-cp", classpath()]
-        if not long_run:  # The optimising compiler costs more than a short run gets back.
-            self._java.append("-XX:TieredStopAtLevel=1")
-        formatting = ["kafka.tools.StorageTool", "format", "-t", CLUSTER_ID, "-c", self._config]
-        subprocess.run([*self._java, *formatting, *format_options], check=True, capture_output=True)
-        self.start()
+
+    def format(self, *options):
+        tool = ["kafka.tools.StorageTool", "format", "-t", CLUSTER_ID, "-c", self._config()]
+        subprocess.run([*self._java, *tool, *options], check=True, capture_output=True)
+
+    def launch(self):
+        self.process = spawn([*self._java, "kafka.Kafka", self._config()], self._log)
+
+    def await_serving(self):
+        await_port(self.process, self.port, self._log)
+        AdminClient({"bootstrap.servers": self.address, "log_level": 0}).list_topics(timeout=60)
 
     def start(self):
-        log = self._folder / "kafka.log"
-        self.process = spawn([*self._java, "kafka.Kafka", str(self._config)], log)
-        await_port(self.process, self.port, log)
-        AdminClient({"bootstrap.servers": self.address, "log_level": 0}).list_topics(timeout=60)
+        self.launch()
+        self.await_serving()
 
     def stop(self):
         end(self.process)
@@ -95,3 +100,155 @@ class ApacheKafka:
     def kill(self):
         self.process.kill()
         self.process.wait()
+
+    def hang(self):
+        self.process.send_signal(signal.SIGSTOP)
+
+    def revive(self):
+        """Undo a stop, a kill or a hang."""
+        if self.process.poll() is None:
+            self.process.send_signal(signal.SIGCONT)
+        else:
+            self.start()
+
+    def batches(self, topic):
+        """For each batch in a topic's first partition: is it a control batch, and its records."""
+        for segment in sorted(Path(self.properties["log.dirs"], f"{topic}-0").glob("*.log")):
+            with suppress(FileNotFoundError):  # The cleaner has just replaced it.
+                data, at = segment.read_bytes(), 0
+                while at + _BATCH_HEADER.size <= len(data):
+                    length, attributes, count = _BATCH_HEADER.unpack_from(data, at)
+                    yield bool(attributes & 0x20), count
+                    at += 12 + length
+
+    @property
+    def _log(self):
+        return self._folder / "kafka.log"
+
+    def _config(self):
+        path = self._folder / "server.properties"
+        path.write_text("".join(f"{name}={value}\n" for name, value in self.properties.items()))
+        return str(path)
+
+
+_ALONE = {
+    "auto.create.topics.enable": "false",
+    "group.initial.rebalance.delay.ms": 0,
+    "offsets.topic.num.partitions": 1,
+    "offsets.topic.replication.factor": 1,
+    "transaction.state.log.num.partitions": 1,
+    "transaction.state.log.replication.factor": 1,
+    "transaction.state.log.min.isr": 1,
+    "log.cleaner.backoff.ms": 500,
+}
+
+
+def _kraft(node, controllers, ports):
+    """The properties of a node that is both a broker and a controller."""
+    served = ",".join(f"{name}://{HOST}:{port}" for name, port in ports.items())
+    voters = (f"{number}@{HOST}:{port}" for number, port in controllers.items())
+    return {
+        "process.roles": "broker,controller",
+        "node.id": node,
+        "controller.quorum.voters": ",".join(voters),
+        "controller.listener.names": "CONTROLLER",
+        "listeners": f"{served},CONTROLLER://{HOST}:{controllers[node]}",
+        "advertised.listeners": served,
+        "listener.security.protocol.map": ",".join(
+            ["CONTROLLER:PLAINTEXT", *(f"{name}:{name}" for name in ports)]
+        ),
+    }
+
+
+class ApacheKafka(Broker):
+    """A single node. `properties` adds to its settings, and `listeners` maps names to ports."""
+
+    def __init__(
+        self, folder, properties=None, listeners=None, format_options=(), *, long_run=False
+    ):
+        port = free_port()
+        node = _kraft(1, {1: free_port()}, {"PLAINTEXT": port, **(listeners or {})})
+        super().__init__(folder, port, _java(long_run=long_run), node | _ALONE | (properties or {}))
+        self.format(*format_options)
+        self.start()
+
+
+class KafkaCluster:
+    """Three nodes, with three copies of each record and all of Kafka's own timers."""
+
+    def __init__(self, folder):
+        controllers = {node: free_port() for node in (1, 2, 3)}
+        copies = {"default.replication.factor": 3, "min.insync.replicas": 2}
+        self.brokers = {}
+        for node in controllers:
+            port = free_port()
+            properties = _kraft(node, controllers, {"PLAINTEXT": port}) | copies
+            self.brokers[node] = Broker(Path(folder, f"node-{node}"), port, _java(), properties)
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(Broker.format, self.brokers.values()))
+        for step in (Broker.launch, Broker.await_serving):
+            for broker in self.brokers.values():
+                step(broker)
+        self.address = ",".join(broker.address for broker in self.brokers.values())
+
+    def leader(self, topic, partition):
+        metadata = self._admin().list_topics(topic, timeout=60)
+        return self.brokers[metadata.topics[topic].partitions[partition].leader]
+
+    def coordinator(self, group):
+        admin = self._admin()
+        return self.brokers[admin.describe_consumer_groups([group])[group].result().coordinator.id]
+
+    def heal(self):
+        """Bring every broker back, and wait until each holds all records."""
+        for broker in self.brokers.values():
+            broker.revive()
+        admin = self._admin()
+
+        def is_in_sync():
+            try:
+                metadata = admin.list_topics(timeout=5)
+            except KafkaException:
+                return False
+            partitions = (
+                p for topic in metadata.topics.values() for p in topic.partitions.values()
+            )
+            return len(metadata.brokers) == 3 and all(len(each.isrs) == 3 for each in partitions)
+
+        wait_for(is_in_sync, every=0.5)
+
+    def kill(self):
+        for broker in self.brokers.values():
+            broker.kill()
+
+    def _admin(self):
+        return AdminClient({"bootstrap.servers": self.address, "log_level": 0})
+
+
+class KafkaWithoutTopicIds(Broker):
+    """Kafka 3.9 on ZooKeeper, held at the protocol of 2.7, which knows no topic ids."""
+
+    def __init__(self, folder):
+        java, keeper_port, log = _java("3.9.1"), free_port(), Path(folder, "zookeeper.log")
+        config = Path(folder, "zookeeper.properties")
+        config.write_text(
+            f"dataDir={folder}/zookeeper\nclientPortAddress={HOST}\nclientPort={keeper_port}\n"
+            "admin.enableServer=false\n"
+        )
+        self._keeper = spawn(
+            [*java, "org.apache.zookeeper.server.ZooKeeperServerMain", config], log
+        )
+        await_port(self._keeper, keeper_port, log)
+        old = {"zookeeper.connect": f"{HOST}:{keeper_port}", "inter.broker.protocol.version": "2.7"}
+        super().__init__(folder, free_port(), java, _ALONE | old)
+        self.start()
+
+    def upgrade(self):
+        """Restart on the newest protocol, which gives every topic an id."""
+        self.stop()
+        del self.properties["inter.broker.protocol.version"]
+        self.start()
+
+    def kill(self):
+        super().kill()
+        end(self._keeper, 1)

@@ -40,6 +40,16 @@ def wait_for(condition, seconds=120, every=0.1):
     return value
 
 
+def _patiently(ask, question):
+    """Kafka's answer. For a moment, a partition may have no leader or a group no coordinator."""
+
+    def answer():
+        with suppress(KafkaException):
+            return ask(question, timeout=10)
+
+    return wait_for(answer)
+
+
 def as_bytes(event):
     return event if event is None or isinstance(event, bytes) else json.dumps(event).encode()
 
@@ -51,7 +61,7 @@ def newest(events, *fields):
 
 
 class WorkerProcess:
-    def __init__(self, environment, log, program=STREAM_AGG):
+    def __init__(self, environment, log, program):
         self.port, self.log_path = free_port(), log
         self.url = f"http://{HOST}:{self.port}"
         command = [*program, "worker", "--http-port", str(self.port)]
@@ -99,13 +109,17 @@ class WorkerProcess:
 
 
 class Rig:
-    """`options` are the product's settings. The rig's own clients always speak plain text."""
+    """`options` are the product's settings, with None for a default. Our clients use no TLS."""
+
+    program = STREAM_AGG
+    """What runs a worker, unless a test names another program."""
 
     def __init__(self, broker, redis_url, folder, **options):
         self.broker, self.folder, self.workers = broker, Path(folder), []
         prefix = f"test-{uuid.uuid4().hex[:8]}"
         defaults = {"broker": broker, "redis_url": redis_url, "prefix": prefix}
-        self.options = defaults | {"session_timeout_seconds": 6} | options
+        given = defaults | {"session_timeout_seconds": 6} | options
+        self.options = {name: value for name, value in given.items() if value is not None}
         self.settings = load_settings(self.options, {})
         self._client = {"bootstrap.servers": broker, "log_level": 0}
         self._offsets = Consumer(self._client | {"group.id": self.settings.prefix})
@@ -130,9 +144,10 @@ class Rig:
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(ENV_PREFIX)}
         return inherited | {ENV_PREFIX + name.upper(): str(value) for name, value in given}
 
-    def start(self, *, wait=True, program=STREAM_AGG, variables=None, **options):
+    def start(self, *, wait=True, program=None, variables=None, **options):
         log = self.folder / f"{self.settings.prefix}-worker-{len(self.workers)}.log"
-        worker = WorkerProcess(self.environment(**options) | (variables or {}), log, program)
+        environment = self.environment(**options) | (variables or {})
+        worker = WorkerProcess(environment, log, program or self.program)
         self.workers.append(worker)
         return worker.await_ready() if wait else worker
 
@@ -157,13 +172,8 @@ class Rig:
         return [TopicPartition(t.name, number) for t in topics for number in range(t.partitions)]
 
     def _marks(self, partition):
-        """A partition's first and next offsets. A new one has no leader for a moment."""
-
-        def ask():
-            with suppress(KafkaException):
-                return self._offsets.get_watermark_offsets(partition, timeout=60)
-
-        return wait_for(ask)
+        """A partition's first and next offsets."""
+        return _patiently(self._offsets.get_watermark_offsets, partition)
 
     def ends(self, role):
         """The offset after the last record of each partition."""
@@ -171,11 +181,20 @@ class Rig:
         return [last for _, last in marks]
 
     def committed(self, role):
-        return [each.offset for each in self._offsets.committed(self.partitions(role), timeout=60)]
+        return [each.offset for each in _patiently(self._offsets.committed, self.partitions(role))]
+
+    def rewind(self, *roles):
+        """Set the group back to the topics' first records. No worker may be running."""
+        starts = [TopicPartition(each.topic, each.partition, 0) for each in self.partitions(*roles)]
+
+        def commit(offsets, timeout):
+            return self._offsets.commit(offsets=offsets, asynchronous=False)
+
+        _patiently(commit, starts)
 
     def lag(self, *roles):
         """The records past the group's committed offsets."""
-        committed = self._offsets.committed(self.partitions(*roles), timeout=60)
+        committed = _patiently(self._offsets.committed, self.partitions(*roles))
         ends = (self._marks(each)[1] for each in committed)
         return sum(last - max(each.offset, 0) for each, last in zip(committed, ends, strict=True))
 

@@ -1,0 +1,99 @@
+"""Workers that the consumer group refuses, or that have nothing to do in it."""
+
+import time
+
+import pytest
+from confluent_kafka import Consumer
+
+from tests.faults.load import Load, assert_undisturbed, events
+from tests.services import released
+from tests.services.kafka import UnavailableError
+from tests.services.rig import wait_for
+
+chaos = pytest.mark.chaos
+IDLE_SECONDS = 22
+"""Longer than a member may go without polling, which is three session timeouts."""
+
+
+def last_words(worker):
+    assert worker.process.wait(60) == 1
+    assert "Traceback" not in worker.log
+    return worker.log.splitlines()[-1]
+
+
+def test_a_session_timeout_below_the_brokers_minimum_is_named(rig):
+    message = last_words(rig.start(wait=False, session_timeout_seconds=2))
+    assert "session_timeout_seconds is 2" in message
+    assert "group.min.session.timeout.ms" in message
+
+
+def test_a_group_that_another_application_uses_is_named(rig):
+    config = {"bootstrap.servers": rig.broker, "partition.assignment.strategy": "range"}
+    stranger = Consumer(config | {"group.id": rig.settings.prefix})
+    stranger.subscribe([rig.topics["consensus"].name])
+    try:
+        wait_for(lambda: stranger.poll(0.1) is None and stranger.assignment())
+        assert "change the setting prefix" in last_words(rig.start(wait=False))
+    finally:
+        stranger.close()
+
+
+@chaos
+def test_a_spare_that_was_long_idle_takes_over(apache_kafka, make_rig):
+    topic = f"events-{time.time_ns()}"
+    rig = make_rig(
+        method="mean", shards=1, partitions=1, forecasts_topic=topic, resolutions_topic=topic
+    )
+    workers = [rig.start() for _ in range(3)]  # Two partitions in all.
+
+    def spares():
+        idle = [w for w in workers if "stream_agg_lag_records{" not in w.get("/metrics")[1]]
+        return idle if len(idle) == 1 and all(w.get("/readyz")[0] == 200 for w in workers) else []
+
+    [spare] = wait_for(spares)
+    time.sleep(IDLE_SECONDS)
+    assert [worker.stop() for worker in workers if worker is not spare] == [0, 0]
+    rig.send(events())
+    rig.drain(60)
+    assert_undisturbed(rig)
+
+
+@chaos
+def test_a_worker_that_long_waited_for_redis_goes_on(apache_kafka, make_rig, redis):
+    """With one input partition for two workers, one of them has only shards to read."""
+    topic = f"events-{time.time_ns()}"
+    rig = make_rig(
+        method="mean", shards=2, partitions=1, forecasts_topic=topic, resolutions_topic=topic
+    )
+    workers = [rig.start() for _ in range(2)]
+    wait_for(lambda: [worker.metric("stream_agg_shards_owned") for worker in workers] == [1, 1])
+    [idle] = [w for w in workers if f'topic="{topic}"' not in w.get("/metrics")[1]]
+    redis.stop()
+    time.sleep(IDLE_SECONDS)
+    redis.start()
+    assert [worker.stop() for worker in workers if worker is not idle] == [0]
+    rig.send(events())
+    rig.drain(60)
+    assert_undisturbed(rig)
+
+
+@pytest.mark.parametrize("first", ["released", pytest.param("new", marks=chaos)])
+def test_an_upgrade_from_the_released_worker_in_one_group(rig, first):
+    """The first member leads the group, so each client's assignment is read by the other."""
+    try:
+        programs = {"released": released.program(), "new": None}
+    except UnavailableError as error:
+        pytest.skip(f"needs the released commit: {error}")
+    workers = {first: rig.start(program=programs.pop(first))}
+    load = Load(rig, seconds=30)
+    load.await_progress(workers[first])
+    workers |= {name: rig.start(program=program) for name, program in programs.items()}
+    wait_for(
+        lambda: [each.metric("stream_agg_shards_owned") for each in workers.values()] == [2, 2]
+    )
+    for worker in workers.values():
+        load.await_progress(worker, 100)
+    assert load.sent < len(events())
+    assert workers["released"].stop() == 0
+    load.finish()
+    assert workers["new"].metric("stream_agg_shards_owned") == 4
