@@ -28,6 +28,19 @@ tests:
           - exp_labels: {job: bad, instance: a, severity: critical}
             exp_annotations: {summary: a is not working. Its /readyz says what it waits for.}
 
+  - name: input lost within the hour, also by a worker that has only just started
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stream_agg_input_lost_total{job="bad", instance="a"}', values: 0x70 90x20}
+      - {series: 'stream_agg_input_lost_total{job="bad", instance="b"}', values: _x70 90x20}
+      - {series: 'stream_agg_input_lost_total{job="good", instance="c"}', values: 0x5 90x85}
+      - {series: 'stream_agg_input_lost_total{job="good", instance="d"}', values: _x70 0x20}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 80m
+        exp_samples: [{labels: '{alertname="StreamAggInputLost", job="bad"}', value: 2}]
+
   - name: restarting, but not for one upgrade
     interval: 1m
     input_series:

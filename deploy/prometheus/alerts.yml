@@ -30,6 +30,15 @@ groups:
         annotations:
           summary: The backlog is large and not shrinking. Add workers, up to the number of shards.
 
+      # A worker that finds the loss as it starts has counted it before the first scrape.
+      - alert: StreamAggInputLost
+        expr: |
+          increase(stream_agg_input_lost_total[1h]) > 0
+          or (stream_agg_input_lost_total > 0 unless stream_agg_input_lost_total offset 1h)
+        labels: {severity: critical}
+        annotations:
+          summary: Retention removed input before it was read. The log of {{ $labels.instance }} gives the offsets to send again.
+
       - alert: StreamAggSlow
         expr: histogram_quantile(0.99, sum by (job, le) (rate(stream_agg_latency_seconds_bucket[5m]))) > 2.5
         for: 15m

@@ -84,7 +84,9 @@ class Metrics:
             "domain",
             "kind",
         )
-        self.model_version = make(Gauge, "model_version", "The newest model.", "domain", "kind")
+        self.model_version = make(
+            Gauge, "model_version", "The newest model in use.", "domain", "kind"
+        )
         self.resolved = make(Gauge, "resolved_questions", "Questions scored.", *_ACCURACY)
         self.loss = make(
             Gauge, "loss", "Mean Brier score, absolute error or WIS, out of sample.", *_ACCURACY

@@ -13,8 +13,8 @@ from stream_agg.engine.refitting import RefitStatus, is_refit_due
 from stream_agg.engine.reporting import report_version
 from stream_agg.events.kinds import KINDS, Kind
 from stream_agg.events.output import MetricsEvent
-from stream_agg.kafka import shard_log
 from stream_agg.kafka.publisher import AbandonedError, Publisher, RefusedByKafkaError
+from stream_agg.kafka.shard_writer import ShardWriter
 from stream_agg.settings import Settings
 from stream_agg.store.connection import UNAVAILABLE
 from stream_agg.store.models import Lease
@@ -44,6 +44,7 @@ class Scheduler:
         self._settings, self._view, self._metrics = settings, view, metrics
         self._models = view.models
         self.publisher = Publisher(settings)
+        self._writer = ShardWriter(self.publisher, settings.topic("shards"))
         self._stopping = threading.Event()
         self._rest_until: dict[Job, float] = {}
         self._failures: dict[Job, int] = {}
@@ -124,13 +125,11 @@ class Scheduler:
 
     def _announce(self, fit: FittedModel, lease: Lease) -> None:
         """One shard at a time: each recomputes its open questions, and events wait meanwhile."""
-        record = shard_log.pack(fit)
         sizes = self._view.each_shard(lambda redis, keys: redis.zcard(keys.unresolved(fit.domain)))
         for shard, size in enumerate(sizes):
-            self.publisher.send(self._settings.topic("shards"), None, record, partition=shard)
+            self._writer.write_model(fit, shard)
             self._stopping.wait(min(size * _PAUSE_PER_QUESTION, _LONGEST_PAUSE))
             self._models.renew(lease)
-        self.publisher.flush()
         self._rest((fit.domain, fit.kind), min(sum(sizes) * _REST_PER_QUESTION, _LONGEST_REST))
 
     def _rest(self, job: Job, seconds: float) -> None:
@@ -152,9 +151,9 @@ class Scheduler:
     def _show(
         self, statuses: Mapping[tuple[str, Kind], RefitStatus], reported: dict[str, int]
     ) -> None:
-        """Mirror in Prometheus what any worker has fitted or reported."""
+        """Mirror in Prometheus the models that every shard has, and what any worker reported."""
         for labels, status in statuses.items():
-            if status.fitted:
+            if status.fitted and status.announced:
                 self._metrics.refit_success.labels(*labels).set(status.succeeded_at)
                 self._metrics.model_version.labels(*labels).set(status.fitted)
         for domain, version in reported.items():

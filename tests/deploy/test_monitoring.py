@@ -50,7 +50,9 @@ class Prometheus:
     def unknown_in(self, query):
         """The selectors that match no series, and the labels grouped by that a series lacks."""
         self.query(query)
-        bare = re.sub(r"\[.*?\]|\b(and|group_left)\b", "", _GROUPING.sub("(", query))
+        bare = re.sub(
+            r"\[.*?\]|\b(and|or|unless|group_left|offset \w+)\b", "", _GROUPING.sub("(", query)
+        )
         found = {selector: self.query(selector) for selector in _SELECTOR.findall(bare)}
         assert found
         labels = {label for matches in found.values() for series in matches for label in series}

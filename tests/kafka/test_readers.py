@@ -1,0 +1,93 @@
+"""The readers of the input topics and of the shard topic, on a real broker."""
+
+from contextlib import closing
+
+import pytest
+from confluent_kafka import Consumer
+
+from stream_agg.demo.services import HOST, free_port
+from stream_agg.errors import StreamAggError
+from stream_agg.kafka import fetching, input_reader
+from stream_agg.kafka.fetching import Fetcher
+from stream_agg.kafka.input_reader import InputReader
+from stream_agg.kafka.offsets import Partition
+from stream_agg.kafka.shard_reader import ShardReader
+from stream_agg.waiting import Wait
+from tests.services.rig import wait_for
+
+
+@pytest.fixture
+def rig(apache_kafka, make_rig):
+    return make_rig(partitions=2, shards=1)
+
+
+@pytest.fixture
+def fetcher(rig):
+    with closing(Fetcher(rig.settings, {}, Wait())) as fetcher:
+        yield fetcher
+
+
+def batches_of(reader, ends):
+    batches = [reader.read()]
+    while batches[-1].offsets != ends:
+        batches.append(reader.read())
+    return [batch.records for batch in batches if batch.records]
+
+
+def test_a_backlog_is_read_once_in_order_of_time_and_in_bounded_batches(rig, fetcher, monkeypatch):
+    """One partition has a tenth of the other's bytes in the same time, and would run ahead."""
+    monkeypatch.setattr(input_reader, "_BATCH_BYTES", 2**20)
+    topic, producer, count = rig.topics["forecasts"].name, rig.producer(), 20_000
+    for stamp in range(count):
+        for number, size in enumerate((600, 60)):
+            producer.produce(topic, b"x" * size, partition=number, timestamp=2 * 10**11 + stamp)
+    assert producer.flush(60) == 0
+    starts = {Partition(topic, number): 0 for number in range(2)}
+    batches = batches_of(InputReader(fetcher, starts, pytest.fail), dict.fromkeys(starts, count))
+
+    for partition in starts:
+        offsets = [record.offset() for batch in batches for record in batch.get(partition, ())]
+        assert offsets == list(range(count))
+    stamps = [
+        sorted(r.timestamp()[1] for part in batch.values() for r in part) for batch in batches
+    ]
+    in_order_read = [stamp for batch in stamps for stamp in batch]
+    assert in_order_read == sorted(in_order_read)
+    assert max(map(len, stamps)) < count / 2
+
+
+def test_a_position_past_the_end_goes_back_to_the_start(rig, fetcher, caplog):
+    partition, producer = Partition(rig.topics["forecasts"].name, 0), rig.producer()
+    producer.produce(partition.topic, b"first", partition=0)
+    assert producer.flush(60) == 0
+    [batch] = batches_of(InputReader(fetcher, {partition: 7}, pytest.fail), {partition: 1})
+    assert [record.value() for record in batch[partition]] == [b"first"]
+    assert "replaced or truncated" in caplog.text
+
+
+def test_a_client_that_gets_none_of_the_records_is_replaced(rig, monkeypatch):
+    partition, producer = Partition(rig.topics["forecasts"].name, 0), rig.producer()
+    producer.produce(partition.topic, b"first", partition=0)
+    assert producer.flush(60) == 0
+    monkeypatch.setattr(fetching, "_TIMEOUTS_UNTIL_STUCK", 0.4)
+    starving, nowhere = Wait(), {"bootstrap.servers": f"{HOST}:{free_port()}"}
+    with monkeypatch.context() as lost:
+        lost.setattr(fetching, "Consumer", lambda config: Consumer(config | nowhere))
+        fetcher = Fetcher(rig.settings, {partition: 1}, starving)
+    with closing(fetcher):
+        fetcher.start({partition: 0})
+        wait_for(lambda: not fetcher.take(0.1) and starving.seconds, 30, every=0)
+        [record] = wait_for(lambda: fetcher.take(0.1), 30, every=0)[partition]
+        assert (record.value(), starving.seconds) == (b"first", 0)
+
+
+def test_a_hole_in_a_shards_log_is_refused(rig, fetcher):
+    topic, producer = rig.topics["shards"].name, rig.producer(**{"transactional.id": "stranger"})
+    producer.init_transactions(60)
+    producer.begin_transaction()
+    producer.produce(topic, b"aborted")
+    assert producer.flush(60) == 0
+    producer.abort_transaction(60)
+    reader = ShardReader(fetcher, topic)
+    with pytest.raises(StreamAggError, match="lacks records between offsets 0 and 2 of shard 0"):
+        wait_for(lambda: reader.read({0: 0}), 30, every=0)
