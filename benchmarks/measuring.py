@@ -73,12 +73,12 @@ class Drain:
     refit_megabytes: float
 
 
-def drain(rig, workload, count, first=lambda: None):
+def drain(rig, workload, count, first=lambda: None, program=None):
     """Start a worker on a backlog of the workload's next events, and time it.
 
     The clock runs from intake's first batch until the broker has stored, for every question, a
     consensus that holds all its events. It fails if any question never gets one. `first` is
-    called once the backlog is there.
+    called once the backlog is there. `program` runs another worker than this checkout's.
     """
     before = dict(workload.progress)
     produce(rig, workload, count)
@@ -87,7 +87,7 @@ def drain(rig, workload, count, first=lambda: None):
     starts = rig.ends("shards")
     outputs = tail(rig, "consensus")
     outputs.pause(outputs.assignment())
-    worker = rig.start()
+    worker = rig.start(program=program)
     wait_for(lambda: worker.metric("stream_agg_events_total") >= count, 1800, every=0.5)
     refits = int(worker.metric("stream_agg_refits_total", result="fitted"))
     rig.drain()

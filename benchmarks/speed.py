@@ -18,6 +18,7 @@ import numpy as np
 from benchmarks.measuring import drain, fresh_rig, latencies, produce
 from benchmarks.workload import Workload
 from stream_agg.store.shards import decode_state
+from tests.services import released
 from tests.services.kafka import ApacheKafka
 
 IDLE_CONSUMERS = Path(__file__).with_name("idle_consumers.py").resolve()
@@ -51,9 +52,7 @@ def idle_rate(rig, client, count, python=sys.executable):
 def throughput(kafka, folder, options):
     idle = ["Idle Faust agent", "Idle Quix Streams app", "Idle confluent-kafka"]
     table("Kind", "Worker, events/s", "× Faust", "Each turn", *idle, "Peak MB, worker + refits")
-    shapes = {kind: {"kind": kind} for kind in options.kinds}
-    shapes[f"{options.kinds[0]}, no keys"] = {"kind": options.kinds[0], "keyed": False}
-    for name, shape in shapes.items():
+    for name, shape in _shapes(options).items():
         turns = [_race(kafka, folder, Workload(**shape), options) for _ in range(options.turns)]
         runs, *others = zip(*turns, strict=True)
         rates = [options.events / run.seconds for run in runs]
@@ -70,6 +69,11 @@ def throughput(kafka, folder, options):
         )
 
 
+def _shapes(options):
+    shapes = {kind: {"kind": kind} for kind in options.kinds}
+    return shapes | {f"{options.kinds[0]}, no keys": {"kind": options.kinds[0], "keyed": False}}
+
+
 def _race(kafka, folder, workload, options):
     with fresh_rig(kafka, folder) as rig:
         rates = []
@@ -82,6 +86,29 @@ def _race(kafka, folder, workload, options):
         assert run.refits, "no refit finished during the run"
         quix = options.quix and idle_rate(rig, "quix_app", options.events, options.quix)
         return run, mean(rates), quix, idle_rate(rig, "confluent_consumer", options.events)
+
+
+def release(kafka, folder, options):
+    """This checkout against the released commit. Each goes first in every other turn."""
+    peaks = "Peak MB, worker + refits", "The release's"
+    table("Kind", "Worker, events/s", "The release", "× the release", "Each turn", *peaks)
+    programs = {"new": None, "released": released.program()}
+    for name, shape in _shapes(options).items():
+        runs = {who: [] for who in programs}
+        for turn in range(options.turns):
+            for who in sorted(programs, reverse=turn % 2):
+                with fresh_rig(kafka, folder) as rig:
+                    run = drain(rig, Workload(**shape), options.events, program=programs[who])
+                runs[who].append(run)
+        ratios = [old.seconds / new.seconds for new, old in zip(*runs.values(), strict=True)]
+        rates = (median(options.events / run.seconds for run in each) for each in runs.values())
+        row(
+            name,
+            *(f"{rate:,.0f}" for rate in rates),
+            f"{median(ratios):.2f}",
+            ", ".join(f"{ratio:.2f}" for ratio in ratios),
+            *map(memory, runs.values()),
+        )
 
 
 def latency(kafka, folder, options):
@@ -146,7 +173,7 @@ def storage(kafka, folder, options):
 
 
 def _bytes_per_forecast(view):
-    """The size of the stored books, scaled up to what Redis says their keys and indexes take."""
+    """The size of the stored questions, scaled up to what Redis says their keys and indexes take."""
     sizes, forecasts, used = np.zeros(2), np.zeros(2), 0
     for keys in view.keys:
         indexes = (keys.questions("bench"), keys.unresolved("bench"), keys.expiry)
@@ -158,7 +185,7 @@ def _bytes_per_forecast(view):
     return (f"{size:.0f}" for size in sizes * used / sizes.sum() / forecasts)
 
 
-PARTS = {part.__name__: part for part in (throughput, latency, scaling, storage)}
+PARTS = {part.__name__: part for part in (throughput, release, latency, scaling, storage)}
 
 
 def main():

@@ -1,8 +1,13 @@
-"""A name that a release made public stays importable from the same module."""
+"""What a release made public stays importable from the same module, and keeps its shape."""
 
+import subprocess
+import sys
 from importlib import import_module
 
 import pytest
+
+from tests.services import released
+from tests.services.kafka import UnavailableError
 
 RELEASED = {
     "stream_agg.files.hubs.export": "write_model_output",
@@ -41,3 +46,39 @@ def test_a_released_name_is_still_exported(path):
     module = import_module(path)
     exported = {name for name in module.__all__ if hasattr(module, name)}
     assert set(RELEASED[path].split()) <= exported
+
+
+_SURFACE = """
+import inspect, sys
+from importlib import import_module
+
+def parameters(function):
+    try:
+        return list(inspect.signature(function).parameters)
+    except (TypeError, ValueError):
+        return []
+
+for path in sys.argv[1:]:
+    module = import_module(path)
+    for name in module.__all__:
+        thing = getattr(module, name)
+        members = [each for each in dir(thing) if each[0] != "_"] if inspect.isclass(thing) else []
+        for member, value in [("", thing), *((each, getattr(thing, each)) for each in members)]:
+            print(path, name, member)
+            if value is thing or inspect.isfunction(value):
+                for place, parameter in enumerate(parameters(value)):
+                    print(path, name, member, place, parameter)
+"""
+
+
+def test_released_classes_and_functions_keep_their_attributes_and_parameters():
+    def surface(python):
+        command = [*python, "-c", _SURFACE, *RELEASED]
+        return set(subprocess.check_output(command, text=True).splitlines())
+
+    try:
+        promised = surface(released.python())
+    except UnavailableError as error:
+        pytest.skip(f"needs the released commit: {error}")
+    assert "stream_agg.methods Aggregator fit" in promised
+    assert promised - surface([sys.executable]) == set()

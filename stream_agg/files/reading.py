@@ -25,21 +25,21 @@ _JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*(\{\s*("|$)|\[\s*(\{|\]|$))')
 _DELIMITER = re.compile(rb"[,;\t|]")
 
 
-def read_sources(paths: Sequence[str], flags: FileFlags) -> list[Source]:
+def read_sources(paths: Sequence[str], choices: FileFlags) -> list[Source]:
     """A source of events for each path. Its events are read only when it is iterated.
 
     All tables make a single source, in the place of the first. A question's forecasts may be spread
     over several tables, and its outcome must follow them all.
     """
-    tables = [path for path in paths if _is_table_file(path, flags)]
+    tables = [path for path in paths if _is_table_file(path, choices)]
     sources = []
     for path in dict.fromkeys(paths) if tables else paths:
         if path != "-" and Path(path).is_dir():
-            sources.append(Source(path, Hub(Path(path), flags)))
+            sources.append(Source(path, Hub(Path(path), choices)))
         elif path not in tables:
-            sources.append(Source(path, _stream_lines(path, flags)))
+            sources.append(Source(path, _stream_lines(path, choices)))
         elif path == tables[0]:
-            sources.append(Source(" + ".join(tables), _table_lines(tables, flags)))
+            sources.append(Source(" + ".join(tables), _table_lines(tables, choices)))
     return sources
 
 

@@ -19,7 +19,7 @@ def create(rig, roles, config):
 
 
 def test_a_model_of_30_000_forecasters_reaches_shards_of_the_default_size(apache_kafka, make_rig):
-    rig, draw = make_rig(method="inverse_mse", shards=2), random.Random(0)
+    rig, draw = make_rig(method="inverse_mse", shards=2, refit_seconds=1), random.Random(0)
     create(rig, ["shards"], {})
     crowd = [draw.randbytes(20).hex() for _ in range(30_000)]
     for number in range(12):

@@ -114,13 +114,13 @@ def learn(evidence: Evidence, validation: ValidationState | None) -> NumberModel
         questions=len(panel),
         forecasters=_forecasters(panel, skill_now, copy_groups, fits.get("lvbc")),
         series=dict(zip(order.series_names, records, strict=True)),
-        unit_blend=unit_blend,
+        yardstick=unit_blend,
         trust=trust,
         coefficients=trusted,
         band=band,
         never_negative=bool(panel.outcome.min() >= 0),
         fits=[fit for name, fit in fits.items() if trusted[NAMES.index(name)]],
-        validation=ValidationState(candidates, past.followed_by(coefficients, panel)),
+        memory=ValidationState(candidates, past.followed_by(coefficients, panel)),
     )
 
 

@@ -65,7 +65,8 @@ class NumberModel(Model, frozen=True):
     forecasters: ForecasterRecords
     series: dict[str, tuple[float, float, float]]
     """Each series' recent absolute error, and its lasting and latest bias in units."""
-    unit_blend: UnitBlend = field(name="yardstick")
+    yardstick: UnitBlend
+    """How the unit is found in which a question's errors are measured."""
     trust: float
     """From 0, where the consensus is the median, to 1. The coefficients already allow for it."""
     coefficients: Floats
@@ -76,12 +77,12 @@ class NumberModel(Model, frozen=True):
     """True if no outcome in the training window was below 0."""
     fits: list[CandidateFit]
     """The candidates whose coefficient is not 0. Only these are run to make a consensus."""
-    validation: ValidationState | None = field(name="memory")
-    """None in the model that is served, because only the next refit needs it."""
+    memory: ValidationState | None
+    """Progressive validation's record. Only a refit needs it, so the served model has None."""
 
     def served(self) -> "NumberModel":
         fits = [fit.narrowed_to(self.forecasters.roster.names) for fit in self.fits]
-        return replace(self, fits=fits, validation=None)
+        return replace(self, fits=fits, memory=None)
 
     def describe_forecasters(self) -> dict[str, dict[str, Any]]:
         """Each forecaster's share of the pools if all of them forecast, and the LVBC group."""

@@ -31,7 +31,7 @@ class NumberStack(Method, frozen=True):
         if not len(evidence.resolved):
             return None
         with np.errstate(all="ignore"):
-            return learn(evidence, previous.validation if previous else None)
+            return learn(evidence, previous.memory if previous else None)
 
     def predict(self, panel: Panel, model: NumberModel | None) -> Pooled:
         if model is None:
@@ -43,7 +43,7 @@ class NumberStack(Method, frozen=True):
         crowd = Crowd.of(panel, count_votes(panel, np.append(known.copy_group, UNKNOWN)[place]))
         pools = SkillPools.of(crowd, np.append(known.skill, 0.0)[place])
         records = np.array([model.series.get(name, _NEW_SERIES) for name in panel.series])
-        units = model.unit_blend.units(np.fmax(records[:, 0], 0), crowd.spread)
+        units = model.yardstick.units(np.fmax(records[:, 0], 0), crowd.spread)
         corrections = pools.corrections(units, records[:, 1:], _fitted_centres(panel, model))
         values = pools.values + (corrections * model.coefficients).sum(axis=2)
 

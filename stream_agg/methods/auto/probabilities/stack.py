@@ -6,7 +6,6 @@ A field's `name=` is its key in a stored model. Other releases read those keys, 
 from typing import Any, Self
 
 import numpy as np
-from msgspec import field
 from msgspec.structs import replace
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
@@ -55,22 +54,22 @@ class ProbabilityModel(Model, frozen=True):
     """How far each signal moves a probability of the training window, on average."""
     questions: int
     roster: Roster
-    log_weight: np.ndarray[Any, Any] = field(name="merit")
+    merit: np.ndarray[Any, Any]
     """The logarithm of each forecaster's weight for skill, in the order of the roster."""
     copies: Copies
     structure: InformationStructure | None = None
     """Partial information's Σ, or None while that signal's coefficient is 0."""
-    validation: SnapshotValidation | None = field(default=None, name="audition")
-    """None in the model that is served, because only the next refit needs it."""
+    audition: SnapshotValidation | None = None
+    """Progressive validation's record. Only a refit needs it, so the served model has None."""
 
     def served(self) -> Self:
-        return replace(self, validation=None)
+        return replace(self, audition=None)
 
     def describe_forecasters(self) -> dict[str, dict[str, Any]]:
         """Each forecaster's share of a question that all of them answered at once."""
         everyone = Panel.of("binary", np.zeros(len(self.roster)), names=self.roster.names)
         votes = self.copies.votes(everyone)
-        weights = _influence(self.coefficients, votes, self.log_weight.astype(np.float64), 0.0)
+        weights = _influence(self.coefficients, votes, self.merit.astype(np.float64), 0.0)
         shares = zip(self.roster.names, (weights / weights.sum()).tolist(), strict=True)
         return {name: {"weight": share} for name, share in shares}
 
@@ -124,7 +123,7 @@ class ProbabilityStack(Method, frozen=True):
         if panel.kind == "binary":
             happened = 1 - happened
             validation = validate_candidate(
-                lives, snapshots, previous.validation if previous else None
+                lives, snapshots, previous.audition if previous else None
             )
             answers = validation.answers[snapshots.question, snapshots.stage].astype(np.float64)
         signals = read_signals(panel, votes, log_weight_then, answers)
@@ -152,7 +151,7 @@ class ProbabilityStack(Method, frozen=True):
             answers = revealed(panel, model.structure) if model.structure else None
             votes, log_weight = (
                 model.copies.votes(panel),
-                model.roster.gather(panel, model.log_weight, 0.0),
+                model.roster.gather(panel, model.merit, 0.0),
             )
         signals = read_signals(panel, votes, log_weight, answers)
         values = probabilities(signals, np.array([coefficients[name] for name in PRIORS]))
