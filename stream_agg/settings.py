@@ -72,6 +72,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, di
     redis_url: str = "redis://127.0.0.1:6379/0"
     redis_password: str | None = None
     redis_cluster: bool = False
+    redis_cluster_nodes: str | None = None
     redis_sentinels: str | None = None
     redis_sentinel_password: str | None = None
     redis_ca_file: str | None = None
@@ -187,7 +188,7 @@ def _check(settings: Settings) -> None:
             create(name, **values)
     for domain in ("", *settings.domains):
         settings.method_for(domain)
-    for name in ("broker", "redis_sentinels"):
+    for name in ("broker", "redis_cluster_nodes", "redis_sentinels"):
         addresses = getattr(settings, name)
         if addresses is not None and not all(map(_is_address, addresses.split(","))):
             raise StreamAggError(f"wrong setting {name}: give host:port, or several with commas")

@@ -61,6 +61,7 @@ def test_a_secret_comes_from_a_file_and_is_never_shown(tmp_path):
         ({"log_level": "loud"}, "choose one of"),
         ({"broker": "kafka"}, "host:port"),
         ({"broker": "127.0.0.1:99999"}, "host:port"),
+        ({"redis_cluster_nodes": "a:7000,b"}, "redis_cluster_nodes: give host:port"),
         ({"sharts": 3}, "did you mean shards?"),
         ({"methods": {"trimmed_mean": {"trim": 0.7}}}, "trimmed_mean"),
         ({"consensus_topic": "stream-agg.forecasts"}, "two roles"),

@@ -11,10 +11,10 @@ from redis.backoff import NoBackoff
 from redis.connection import parse_url
 from redis.exceptions import NoPermissionError, RedisClusterException
 from redis.retry import Retry
-from redis.sentinel import MasterNotFoundError
 
 from stream_agg.errors import StreamAggError
 from stream_agg.settings import Settings
+from stream_agg.store.failover import Address, cluster_client, sentinel_client
 
 Client = Any
 """redis-py's three clients have the same commands, but no common type that says so."""
@@ -23,6 +23,7 @@ UNAVAILABLE = (redis.RedisError, RedisClusterException)
 """Redis is away, loading, read-only or full. Slow down and try again: nothing is lost."""
 
 _COMMAND_TIMEOUT = 10
+_DEFAULT_PORT = 6379
 
 
 def connect(settings: Settings) -> Client:
@@ -52,6 +53,10 @@ def connected(settings: Settings) -> Iterator[Client]:
 
 def address(settings: Settings) -> str:
     """Where Redis is, without credentials."""
+    return settings.redis_sentinels or settings.redis_cluster_nodes or _url_address(settings)
+
+
+def _url_address(settings: Settings) -> str:
     url = urlsplit(settings.redis_url)
     return url.netloc.rpartition("@")[2] or url.path
 
@@ -66,10 +71,11 @@ def _unusable(settings: Settings, error: Exception) -> StreamAggError:
         advice = "Raise its maxmemory"
     elif "SSL" in cause:
         advice = "Check redis_ca_file, redis_cert_file and redis_key_file"
+    elif settings.redis_cluster_nodes:
+        advice = "Check that the cluster runs, and the setting redis_cluster_nodes"
     else:
         advice = "Check that it runs, and the setting redis_url (STREAM_AGG_REDIS_URL)"
-    where = settings.redis_sentinels or address(settings)
-    return StreamAggError(f"cannot use Redis at {where}: {cause}. {advice}")
+    return StreamAggError(f"cannot use Redis at {address(settings)}: {cause}. {advice}")
 
 
 def _url_options(settings: Settings) -> dict[str, Any]:
@@ -85,37 +91,52 @@ def _url_options(settings: Settings) -> dict[str, Any]:
             "wrong setting redis_url: give redis://host:port/db, rediss://… or unix://…; "
             "percent-encode a password in it, or use redis_password"
         ) from None
-    if settings.redis_cluster and (settings.redis_sentinels or options.get("db")):
-        raise StreamAggError("wrong setting redis_cluster: it has no sentinels and only database 0")
+    for name in ("redis_cluster", "redis_cluster_nodes"):
+        if getattr(settings, name) and (settings.redis_sentinels or options.get("db")):
+            raise StreamAggError(
+                f"wrong setting {name}: a cluster has no sentinels and only database 0"
+            )
+    if url.scheme == "unix" and (settings.redis_sentinels or _is_cluster(settings)):
+        raise StreamAggError(
+            "wrong setting redis_url: Sentinel and Cluster need redis:// or rediss://, not unix://"
+        )
     if url.scheme != "rediss" and (settings.redis_ca_file or settings.redis_cert_file):
         raise StreamAggError("TLS files are set for Redis, so redis_url must start with rediss://")
     return options
 
 
-class _Sentinel(redis.Sentinel):
-    def discover_master(self, service_name: str) -> Any:
-        """redis-py's error describes its clients, which in some versions shows the password."""
-        try:
-            return super().discover_master(service_name)
-        except MasterNotFoundError as error:
-            cause = f"no sentinel that answers knows a master named {service_name}"
-            if "AuthenticationError" in str(error):
-                cause = "the sentinels refused redis_sentinel_password"
-            elif "SSL" in str(error):
-                cause = "the SSL handshake with the sentinels failed"
-            raise MasterNotFoundError(cause) from None
+def _is_cluster(settings: Settings) -> bool:
+    return settings.redis_cluster or bool(settings.redis_cluster_nodes)
 
 
-def _client(settings: Settings, options: dict[str, Any]) -> Client:
-    transport: dict[str, Any] = {
+def _client(settings: Settings, url_options: dict[str, Any]) -> Client:
+    options = _client_options(settings, url_options)
+    if not (settings.redis_sentinels or _is_cluster(settings)):
+        return redis.Redis(**options)
+    host, port = options.pop("host"), options.pop("port", _DEFAULT_PORT)
+    if settings.redis_sentinels:
+        # The URL's host is the name under which the sentinels know the master. Its case matters.
+        name = _url_address(settings).partition(":")[0]
+        sentinels = _addresses(settings.redis_sentinels)
+        return sentinel_client(sentinels, name, settings.redis_sentinel_password, options)
+    options.pop("db", None)
+    nodes = settings.redis_cluster_nodes
+    return cluster_client(_addresses(nodes) if nodes else [(host, port)], options)
+
+
+def _client_options(settings: Settings, url_options: dict[str, Any]) -> dict[str, Any]:
+    """The keyword arguments of `redis.Redis`. Those in the URL override the defaults."""
+    defaults: dict[str, Any] = {
         "socket_timeout": _COMMAND_TIMEOUT,
         "socket_connect_timeout": min(settings.connect_timeout_seconds, 3),
-        # One more try replaces a connection that has gone stale. Callers handle real outages.
-        "retry": Retry(NoBackoff(), 1),
+        # One more try replaces a connection that was closed or whose master was replaced. After a
+        # timeout it would only double the wait. Callers handle real outages.
+        "retry": Retry(NoBackoff(), 1, supported_errors=(redis.ConnectionError,)),
         "protocol": 2,
     }
+    options = dict(url_options)
     if options.pop("connection_class", None) is redis.SSLConnection:
-        transport |= {
+        defaults |= {
             "ssl": True,
             "ssl_check_hostname": True,
             "ssl_ca_certs": settings.redis_ca_file,
@@ -126,17 +147,10 @@ def _client(settings: Settings, options: dict[str, Any]) -> Client:
         options["password"] = settings.redis_password
     if "path" in options:
         options["unix_socket_path"] = options.pop("path")
-    if settings.redis_sentinels:
-        # The URL's host is the name under which the sentinels know the master.
-        name = address(settings).partition(":")[0]
-        sentinels = [each.strip().rpartition(":") for each in settings.redis_sentinels.split(",")]
-        sentinel = _Sentinel(
-            [(host, int(port)) for host, _, port in sentinels],
-            sentinel_kwargs=transport | {"password": settings.redis_sentinel_password},
-        )
-        options = {key: value for key, value in options.items() if key not in ("host", "port")}
-        return sentinel.master_for(name, **transport | options)
-    if settings.redis_cluster:
-        options.pop("db", None)
-        return redis.RedisCluster(**transport | options)
-    return redis.Redis(**transport | options)
+    return defaults | options
+
+
+def _addresses(text: str) -> list[Address]:
+    """The hosts and ports of a setting such as `a:26379, [::1]:26379`."""
+    pairs = (each.strip().rpartition(":") for each in text.split(","))
+    return [(host.strip("[]"), int(port)) for host, _, port in pairs]

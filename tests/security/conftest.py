@@ -1,6 +1,6 @@
 import pytest
 
-from tests.security.servers import SECRET, Files, SecureKafka, SecureRedis, Sentinel
+from tests.security.servers import SECRET, Files, SecureKafka, SecureRedis, Sentinels
 from tests.services.kafka import UnavailableError
 from tests.services.rig import Rig
 
@@ -28,8 +28,16 @@ def secure_redis(tmp_path, files):
 
 
 @pytest.fixture
+def redis_with_password(tmp_path):
+    """For tests that need no TLS, and so can run on the embedded server."""
+    server = SecureRedis(tmp_path / "redis", None)
+    yield server
+    server.stop()
+
+
+@pytest.fixture
 def sentinel(tmp_path, files):
-    servers = Sentinel(tmp_path, files)
+    servers = Sentinels(tmp_path, files)
     yield servers
     servers.stop()
 

@@ -2,10 +2,13 @@
 
 import re
 import subprocess
+from functools import cache
 from pathlib import Path
 
+import pytest
 import redis
 import trustme
+from cryptography.hazmat.primitives import serialization
 
 from stream_agg.demo.services import HOST, RedisServer, await_port, free_port, redis_binary, spawn
 from tests.services.kafka import ApacheKafka
@@ -15,6 +18,9 @@ SECRET = "hunter2"
 """Every password contains this, right or wrong, so that one search finds any leak."""
 PASSWORD = f"right-{SECRET}"
 WRONG = f"wrong-{SECRET}"
+DOWN_AFTER_MS = 5000
+"""How long a Redis master may be silent before the sentinels or the cluster replace it."""
+_SYNC_AT_ONCE = ("--repl-diskless-sync-delay", "0")
 
 
 class Files:
@@ -34,7 +40,13 @@ class Files:
         self.server_cert = write("server.pem", *server.cert_chain_pems)
         self.server_key = write("server.key", server.private_key_pem)
         # Kafka reads a key in PKCS #8 only, and from the same file as its certificate.
-        pkcs8 = subprocess.check_output(["openssl", "pkey", "-in", self.server_key])
+        pkcs8 = serialization.load_pem_private_key(
+            self.server_key.read_bytes(), None
+        ).private_bytes(
+            serialization.Encoding.PEM,
+            serialization.PrivateFormat.PKCS8,
+            serialization.NoEncryption(),
+        )
         self.keystore = write("keystore.pem", trustme.Blob(pkcs8), *server.cert_chain_pems)
         self.password = write("password", trustme.Blob(f"{PASSWORD}\n".encode()))
 
@@ -80,18 +92,44 @@ def documented_acl():
     return rules.replace("PASSWORD", PASSWORD).replace("~stream-agg:*", "~test-*").split()
 
 
+@cache
+def redis_has_tls():
+    """Given a TLS port alone, every server ends. One that has TLS asks for a certificate."""
+    command = [redis_binary(), "--bind", HOST, "--port", "0", "--tls-port", str(free_port())]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    return "tls-cert-file" in result.stdout
+
+
 class SecureRedis(RedisServer):
-    """It has a password, the user `worker`, and beside its plain port one that speaks TLS."""
+    """It has a password and the user `worker`. Given `files`, a second port speaks TLS.
+
+    `address` and `worker_url` lead to that port if there is one.
+    """
 
     def __init__(self, folder, files, *options):
+        if files and not redis_has_tls():
+            pytest.skip("needs redis-server on PATH: the embedded Valkey server has no TLS")
         folder.mkdir(exist_ok=True)
-        self.tls_port = free_port()
-        tls = _tls_options(files, self.tls_port)
+        tls_port = free_port()
+        tls = _tls_options(files, tls_port) if files else []
         passwords = ["--requirepass", PASSWORD, "--masterauth", PASSWORD]
         super().__init__(folder, *tls, *passwords, "--user", "worker", *documented_acl(), *options)
         self.admin = redis.Redis(HOST, self.port, password=PASSWORD, protocol=2)
         self.url = f"redis://:{PASSWORD}@{HOST}:{self.port}/0"
-        self.tls_url = f"rediss://worker@{HOST}:{self.tls_port}"
+        self.served_port = tls_port if files else self.port
+        self.address = f"{HOST}:{self.served_port}"
+        self.worker_url = f"{_scheme(files)}://worker@{self.address}"
+        self.tls_url = self.worker_url if files else None
+
+    def is_master(self):
+        return self.admin.info("replication")["role"] == "master"
+
+    def await_first_sync(self):
+        wait_for(lambda: self.admin.info("replication").get("master_link_status") == "up")
+
+
+def _scheme(files):
+    return "rediss" if files else "redis"
 
 
 def _tls_options(files, port):
@@ -101,55 +139,105 @@ def _tls_options(files, port):
         "key-file": files.server_key,
         "ca-cert-file": files.ca,
         "auth-clients": "optional",
+        "replication": "yes",
     }
     return [part for name, value in options.items() for part in (f"--tls-{name}", str(value))]
 
 
-def start_cluster(folder, files):
-    """Three masters that share the slots, and name their TLS ports to clients."""
-    buses = [str(free_port()) for _ in range(3)]
-    options = ["--cluster-enabled", "yes", "--tls-cluster", "yes", "--cluster-port"]
-    nodes = [SecureRedis(folder / bus, files, *options, bus) for bus in buses]
-    for number, node in enumerate(nodes):
-        first, last = (16384 * n // 3 for n in (number, number + 1))
-        node.admin.execute_command("CLUSTER", "ADDSLOTSRANGE", first, last - 1)
-        node.admin.execute_command("CLUSTER", "MEET", HOST, nodes[0].tls_port, buses[0])
-    for node in nodes:
-        wait_for(lambda node=node: b"state:ok" in node.admin.execute_command("CLUSTER", "INFO"))
-    return nodes
+def _login(files):
+    """The settings with which the user `worker` gets in."""
+    if not files:
+        return {"redis_password": PASSWORD}
+    return {"redis_password_file": files.password, "redis_ca_file": str(files.ca)}
 
 
-class Sentinel:
-    """One sentinel that watches `Main`, a master with one replica. All of it speaks TLS."""
+def _kill(processes):
+    """Unlike SIGTERM, this also ends a process that a test has stopped."""
+    for process in processes:
+        process.kill()
+        process.wait()
 
-    def __init__(self, folder, files):
-        options = ["--tls-replication", "yes", "--repl-diskless-sync-delay", "0"]
-        self.master = SecureRedis(folder / "master", files, *options)
-        follow = ["--replicaof", HOST, str(self.master.tls_port)]
-        self.replica = SecureRedis(folder / "replica", files, *options, *follow)
-        wait_for(lambda: self.replica.admin.info()["master_link_status"] == "up")
-        port, config, log = free_port(), folder / "sentinel.conf", folder / "sentinel.log"
-        config.write_text(
-            f"bind {HOST}\nport 0\ndir {folder}\nrequirepass {PASSWORD}\ntls-replication yes\n"
-            f"sentinel monitor Main {HOST} {self.master.tls_port} 1\n"
-            f"sentinel auth-pass Main {PASSWORD}\n"
-            "sentinel down-after-milliseconds Main 2000\n"
-            "sentinel failover-timeout Main 10000\n"
+
+class Cluster:
+    """Three masters that share the slots, each with a replica if `replicated`.
+
+    Given `files`, all of it speaks TLS. `options` are the settings of a worker that uses it.
+    """
+
+    def __init__(self, folder, files, *, replicated=False):
+        options = ["--cluster-enabled", "yes", "--cluster-node-timeout", str(DOWN_AFTER_MS)]
+        options += [*_SYNC_AT_ONCE, *(["--tls-cluster", "yes"] if files else [])]
+        buses = [str(free_port()) for _ in range(6 if replicated else 3)]
+        self.nodes = [
+            SecureRedis(folder / bus, files, *options, "--cluster-port", bus) for bus in buses
+        ]
+        self.masters, self.replicas = self.nodes[:3], self.nodes[3:]
+        for number, master in enumerate(self.masters):
+            first, last = (16384 * n // 3 for n in (number, number + 1))
+            _cluster(master, "ADDSLOTSRANGE", first, last - 1)
+        for number, node in enumerate(self.nodes):
+            _cluster(node, "SET-CONFIG-EPOCH", number + 1)
+            for earlier, bus in zip(self.nodes[:number], buses, strict=False):
+                _cluster(node, "MEET", HOST, earlier.served_port, bus)
+        wait_for(lambda: all(b"state:ok" in _cluster(node, "INFO") for node in self.nodes))
+        for master, replica in zip(self.masters, self.replicas, strict=False):
+            _cluster(replica, "REPLICATE", _cluster(master, "MYID"))
+        for replica in self.replicas:
+            replica.await_first_sync()
+        wait_for(
+            lambda: all(
+                _cluster(node, "NODES").count(b"slave") == len(self.replicas) for node in self.nodes
+            )
         )
-        command = [redis_binary(), str(config), "--sentinel", *_tls_options(files, port)]
-        self.process = spawn(command, log)
-        await_port(self.process, port, log)
-        wait_for(lambda: "+slave" in log.read_text())
-        self.options = {
-            "redis_url": "rediss://worker@Main/0",
-            "redis_sentinels": f"{HOST}:{port}",
-            "redis_password_file": files.password,
-            "redis_sentinel_password_file": files.password,
-            "redis_ca_file": str(files.ca),
+        self.options = _login(files) | {
+            "redis_url": self.nodes[0].worker_url,
+            "redis_cluster": True,
         }
 
     def stop(self):
-        self.process.kill()
-        self.process.wait()
-        self.replica.stop()
-        self.master.stop()
+        _kill(node.process for node in self.nodes)
+
+
+def _cluster(node, *arguments):
+    return node.admin.execute_command("CLUSTER", *arguments)
+
+
+class Sentinels:
+    """`count` sentinels that watch `Main`, a master with one replica.
+
+    Given `files`, all of it speaks TLS. `options` are the settings of a worker that uses it.
+    """
+
+    def __init__(self, folder, files, count=1):
+        self.master = SecureRedis(folder / "master", files, *_SYNC_AT_ONCE)
+        follow = ["--replicaof", HOST, str(self.master.served_port)]
+        self.replica = SecureRedis(folder / "replica", files, *_SYNC_AT_ONCE, *follow)
+        self.replica.await_first_sync()
+        ports = [free_port() for _ in range(count)]
+        logs = [folder / f"sentinel-{port}.log" for port in ports]
+        self.processes = []
+        for port, log in zip(ports, logs, strict=True):
+            config = log.with_suffix(".conf")
+            config.write_text(
+                f"bind {HOST}\nport {0 if files else port}\ndir {folder}\nrequirepass {PASSWORD}\n"
+                f"sentinel monitor Main {HOST} {self.master.served_port} {count // 2 + 1}\n"
+                f"sentinel auth-pass Main {PASSWORD}\n"
+                f"sentinel down-after-milliseconds Main {DOWN_AFTER_MS}\n"
+            )
+            tls = _tls_options(files, port) if files else []
+            self.processes.append(spawn([redis_binary(), str(config), "--sentinel", *tls], log))
+            await_port(self.processes[-1], port, log)
+
+        def knows_the_others(log):
+            text = log.read_text()
+            return "+slave" in text and text.count("+sentinel ") == count - 1
+
+        wait_for(lambda: all(map(knows_the_others, logs)))
+        self.options = _login(files) | {
+            "redis_url": f"{_scheme(files)}://worker@Main/0",
+            "redis_sentinels": ",".join(f"{HOST}:{port}" for port in ports),
+            "redis_sentinel_password": PASSWORD,
+        }
+
+    def stop(self):
+        _kill([*self.processes, self.replica.process, self.master.process])

@@ -17,7 +17,7 @@ from tests.security.operating import (
     run,
     stored,
 )
-from tests.security.servers import PASSWORD, SECRET, WRONG, start_cluster
+from tests.security.servers import PASSWORD, SECRET, WRONG, Cluster
 from tests.services.rig import wait_for
 
 
@@ -30,10 +30,9 @@ def refusal(**options):
 
 @pytest.fixture
 def cluster(tmp_path, files):
-    nodes = start_cluster(tmp_path, files)
-    yield nodes
-    for node in nodes:
-        node.stop()
+    servers = Cluster(tmp_path, files)
+    yield servers.nodes
+    servers.stop()
 
 
 def test_a_cluster_serves_refits_and_backups(apache_kafka, cluster, watched_rig, files, tmp_path):
@@ -91,7 +90,8 @@ def test_mistakes_with_sentinels_are_named(sentinel, files):
         ({"redis_ca_file": str(files.other_ca)}, "Check redis_ca_file"),
     ]:
         assert advice in refusal(**sentinel.options | mistake)
-    assert connect(load_settings(sentinel.options, {})).set("test-key", 1)
+    from_file = {"redis_sentinel_password": None, "redis_sentinel_password_file": files.password}
+    assert connect(load_settings(sentinel.options | from_file, {})).set("test-key", 1)
     assert sentinel.master.admin.exists("test-key")
 
 
@@ -105,7 +105,10 @@ def test_mistakes_with_one_server_are_named(secure_redis, files):
         (f"redis://{plain}?{WRONG}=1", {}, "an option after ?"),
         (f"redis://{plain}", trusting, "must start with rediss://"),
         (f"redis://{plain}/1", {"redis_cluster": True}, "only database 0"),
+        (f"redis://{plain}/1", {"redis_cluster_nodes": plain}, "only database 0"),
         (secure_redis.url, {"redis_cluster": True}, "Cluster mode is not enabled"),
+        (secure_redis.url, {"redis_cluster_nodes": plain}, "the setting redis_cluster_nodes"),
+        (f"unix://{files.password}", {"redis_cluster": True}, "not unix://"),
         (tls, trusting | {"redis_ca_file": str(files.other_ca)}, "Check redis_ca_file"),
         (tls.replace(HOST, "localhost"), trusting, "Check redis_ca_file"),
         (tls, trusting | {"redis_cert_file": str(files.password)}, "Check redis_ca_file"),
@@ -113,8 +116,8 @@ def test_mistakes_with_one_server_are_named(secure_redis, files):
         assert advice in refusal(redis_url=url, **options)
 
 
-def test_a_malformed_url_is_not_quoted(secure_redis):
-    server = f"{HOST}:{secure_redis.port}"
+def test_a_malformed_url_is_not_quoted(redis_with_password):
+    server = redis_with_password.address
     for url in [
         f"{SECRET}@{server}",
         f"redis:/:{SECRET}@{server}",
@@ -128,8 +131,8 @@ def test_a_malformed_url_is_not_quoted(secure_redis):
         assert "wrong setting redis_url" in refusal(redis_url=url)
 
 
-def test_wrong_credentials_give_a_worker_one_line(apache_kafka, secure_redis, watched_rig):
-    rig = watched_rig(apache_kafka, secure_redis.url)
+def test_wrong_credentials_give_a_worker_one_line(kafka, redis_with_password, watched_rig):
+    rig = watched_rig(kafka, redis_with_password.url)
     [line] = refusal_to_start(rig, redis_password=WRONG).splitlines()
     assert "Check the user and password" in line
     assert SECRET not in line
