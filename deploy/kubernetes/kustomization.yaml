@@ -13,7 +13,8 @@ configMapGenerator:
   # A change here renames the map, which rolls the workers.
   - name: stream-agg
     literals:
-      - STREAM_AGG_BROKER=kafka:9092
+      # The service `kafka` in the namespace `kafka`. scaling.yaml repeats this address.
+      - STREAM_AGG_BROKER=kafka.kafka.svc.cluster.local:9092
       - STREAM_AGG_REDIS_URL=redis://redis:6379/0
       - STREAM_AGG_PREFIX=stream-agg
       - STREAM_AGG_SHARDS=8

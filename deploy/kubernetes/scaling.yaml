@@ -16,10 +16,12 @@ spec:
           stabilizationWindowSeconds: 60
         scaleDown:
           stabilizationWindowSeconds: 600
+  # KEDA's operator connects to Kafka from its own namespace, so it needs full names such as
+  # SERVICE.NAMESPACE.svc.cluster.local, both here and in the brokers' advertised.listeners.
   triggers:
     - type: kafka
       metadata:
-        bootstrapServers: kafka:9092
+        bootstrapServers: kafka.kafka.svc.cluster.local:9092
         consumerGroup: stream-agg
         topic: stream-agg.forecasts
         lagThreshold: "100000"
@@ -27,7 +29,7 @@ spec:
     # A record of the shard topic is a packet of many events.
     - type: kafka
       metadata:
-        bootstrapServers: kafka:9092
+        bootstrapServers: kafka.kafka.svc.cluster.local:9092
         consumerGroup: stream-agg
         topic: stream-agg.shards
         lagThreshold: "1000"

@@ -73,6 +73,17 @@ def test_the_kubernetes_manifests(tmp_path):
         assert trigger["topic"] in map(settings.topic, TOPICS)
 
 
+def test_keda_can_resolve_the_brokers_from_its_own_namespace():
+    triggers = load("kubernetes/scaling.yaml")["spec"]["triggers"]
+    addresses = {
+        address for each in triggers for address in each["metadata"]["bootstrapServers"].split(",")
+    }
+    assert addresses
+    for address in addresses:
+        assert re.fullmatch(r"[\w-]+\.[\w-]+\.svc\.cluster\.local:\d+", address)
+        assert f"`{address}`" in (ROOT / "docs" / "deployment.md").read_text()
+
+
 def test_every_alert_passes_a_unit_test():
     validate("promtool", "check", "config", DEPLOY / "prometheus" / "prometheus.yml")
     unit_tests = DEPLOY / "prometheus" / "alerts.test.yml"
