@@ -1,6 +1,6 @@
 import pytest
 
-from tests.security.servers import SECRET, Files, SecureKafka, SecureRedis, Sentinels
+from tests.security.servers import SECRET, Files, SecureKafka, SecureRedis, Sentinels, redis_has_tls
 from tests.services.kafka import UnavailableError
 from tests.services.rig import Rig
 
@@ -22,15 +22,7 @@ def secure_kafka(tmp_path_factory, files):
 
 @pytest.fixture
 def secure_redis(tmp_path, files):
-    server = SecureRedis(tmp_path / "redis", files)
-    yield server
-    server.stop()
-
-
-@pytest.fixture
-def redis_with_password(tmp_path):
-    """For tests that need no TLS, and so can run on the embedded server."""
-    server = SecureRedis(tmp_path / "redis", None)
+    server = SecureRedis(tmp_path / "redis", files if redis_has_tls() else None)
     yield server
     server.stop()
 

@@ -20,6 +20,7 @@ PASSWORD = f"right-{SECRET}"
 WRONG = f"wrong-{SECRET}"
 DOWN_AFTER_MS = 5000
 """How long a Redis master may be silent before the sentinels or the cluster replace it."""
+_NO_TLS = "needs a redis-server with TLS on PATH; the embedded Valkey server has no TLS"
 _SYNC_AT_ONCE = ("--repl-diskless-sync-delay", "0")
 
 
@@ -108,7 +109,7 @@ class SecureRedis(RedisServer):
 
     def __init__(self, folder, files, *options):
         if files and not redis_has_tls():
-            pytest.skip("needs redis-server on PATH: the embedded Valkey server has no TLS")
+            pytest.skip(_NO_TLS)
         folder.mkdir(exist_ok=True)
         tls_port = free_port()
         tls = _tls_options(files, tls_port) if files else []
@@ -119,7 +120,11 @@ class SecureRedis(RedisServer):
         self.served_port = tls_port if files else self.port
         self.address = f"{HOST}:{self.served_port}"
         self.worker_url = f"{_scheme(files)}://worker@{self.address}"
-        self.tls_url = self.worker_url if files else None
+
+    @property
+    def tls_url(self):
+        """A test that asks for this is skipped if the server has no TLS."""
+        return self.worker_url if self.served_port != self.port else pytest.skip(_NO_TLS)
 
     def is_master(self):
         return self.admin.info("replication")["role"] == "master"

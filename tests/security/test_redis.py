@@ -116,8 +116,8 @@ def test_mistakes_with_one_server_are_named(secure_redis, files):
         assert advice in refusal(redis_url=url, **options)
 
 
-def test_a_malformed_url_is_not_quoted(redis_with_password):
-    server = redis_with_password.address
+def test_a_malformed_url_is_not_quoted(secure_redis):
+    server = f"{HOST}:{secure_redis.port}"
     for url in [
         f"{SECRET}@{server}",
         f"redis:/:{SECRET}@{server}",
@@ -131,8 +131,8 @@ def test_a_malformed_url_is_not_quoted(redis_with_password):
         assert "wrong setting redis_url" in refusal(redis_url=url)
 
 
-def test_wrong_credentials_give_a_worker_one_line(kafka, redis_with_password, watched_rig):
-    rig = watched_rig(kafka, redis_with_password.url)
+def test_wrong_credentials_give_a_worker_one_line(kafka, secure_redis, watched_rig):
+    rig = watched_rig(kafka, secure_redis.url)
     [line] = refusal_to_start(rig, redis_password=WRONG).splitlines()
     assert "Check the user and password" in line
     assert SECRET not in line
