@@ -1,6 +1,7 @@
 """Services and data for all tests. What is missing is skipped by name; in CI a skip fails."""
 
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,16 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("released"):
         Rig.program = released.impatient_program()
+
+
+def pytest_sessionstart():
+    """Let the programs that tests start receive SIGINT, even if pytest is a background job.
+
+    Such a job starts with SIGINT ignored, and its children would inherit that. They do not inherit
+    a handler, so one that does nothing takes its place.
+    """
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, lambda number, frame: None)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -35,7 +35,9 @@ def command(
         # Quickly until the models have something to learn from, then slowly enough to watch.
         return 600 if sent < 6500 else 40
 
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A shell starts a background job with SIGINT ignored, and Python then sets no handler for it.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
     click.echo("Starting embedded Kafka, Redis and a worker...")
     with suppress(KeyboardInterrupt), staged(settings) as stage:
         perform(stage, chain(first, lines), pace, seconds)
