@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint chaos bench accuracy papers
+.PHONY: demo test test-lowest lint chaos bench accuracy papers
 
 demo: .venv/installed ## Run the demo; SECONDS=15 ends it by itself
 	$(BIN)/stream-agg demo $(if $(SECONDS),--seconds $(SECONDS))
 
 test: .venv/installed-dev ## Run the tests
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-lowest: .venv/lowest/installed ## Run the tests on the lowest declared versions
+	.venv/lowest/bin/pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -36,6 +39,13 @@ papers: .venv/installed ## Reproduce the papers' synthetic findings
 .venv/quix:
 	$(PYTHON) -m venv $@
 	$@/bin/python -m pip install --quiet quixstreams==3.28.1
+
+# Each `"name>=version` in a list of dependencies becomes `name==version`. Other packages float.
+.venv/lowest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	sed -nE '/^requires/!s/.*"([A-Za-z0-9_-]+)(\[.*\])?>=([0-9.]+).*/\1==\3/p' $< > $(@D)/lowest.txt
+	$(@D)/bin/python -m pip install --quiet --constraint $(@D)/lowest.txt --editable '.[dev]'
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

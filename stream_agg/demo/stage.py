@@ -61,10 +61,10 @@ def staged(given: Settings) -> Iterator[Stage]:
     """Embedded Kafka and Redis with a worker on them. The user's own servers are never touched."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="stream-agg-demo-")))
-        kafka = EmbeddedKafka()
-        stack.callback(kafka.stop)
         redis = RedisServer(folder)
         stack.callback(redis.stop)
+        kafka = EmbeddedKafka()
+        stack.callback(kafka.stop)
         port = given.http_port or free_port()
         kept = {name: msgspec.to_builtins(getattr(given, name)) for name in _ENGINE_SETTINGS}
         own = {"broker": kafka.address, "redis_url": redis.url, "http_port": port}
