@@ -43,26 +43,33 @@ def sentinel_client(
 
 def cluster_client(seeds: Sequence[Address], options: Options) -> redis.RedisCluster:
     """A client for the cluster that any one of the seeds belongs to."""
-    lookup = _MasterLookup(options)
-    client: Any = None
-
-    def is_replaced(address: Address) -> bool:
-        nodes = [(node.host, node.port) for node in client.get_nodes()] if client else []
-        others = [each for each in dict.fromkeys([*nodes, *seeds]) if each != address]
-        for slots in lookup.answers(others, _cluster_slots):
-            if slots and not isinstance(slots, redis.RedisError):
-                return not any(_is_at(master, address) for _, _, master, *_ in slots)
-        return False
-
+    cluster = _Cluster(seeds, _MasterLookup(options))
     base = redis.SSLConnection if options.get("ssl") else redis.Connection
-    client = redis.RedisCluster(
+
+    class ClusterConnection(_watching(base, cluster.has_replaced)):  # type: ignore[misc]
+        def connect(self) -> None:
+            # A TLS handshake with a hung node cannot be broken off, so it is best not begun.
+            address = (self.host, self.port)
+            if address in cluster.suspects and cluster.has_replaced(address):
+                raise _replaced(address)
+            try:
+                super().connect()
+            except redis.TimeoutError:
+                cluster.suspects.add(address)
+                raise
+
+    cluster.client = redis.RedisCluster(
         # Older versions of redis-py take a connection class only together with a URL.
         url=f"redis://{_as_text(seeds[0])}",
         startup_nodes=[_node(*seed) for seed in seeds],
-        connection_class=_watching(base, is_replaced),
+        connection_class=ClusterConnection,
         **{name: value for name, value in options.items() if name != "ssl"},
     )
-    return client
+    return cluster.client
+
+
+def _replaced(address: Address) -> redis.ConnectionError:
+    return redis.ConnectionError(f"{_as_text(address)} fell silent, and is no longer a master")
 
 
 def _node(host: str, port: int) -> ClusterNode:
@@ -113,9 +120,7 @@ def _watching(base: type[redis.Connection], is_replaced: Callable[[Address], boo
                 if time.monotonic() >= deadline:
                     raise redis.TimeoutError(f"Timeout reading from {_as_text(address)}")
                 if is_replaced(address) and not self.can_read(0):
-                    raise redis.ConnectionError(
-                        f"{_as_text(address)} does not answer, and is no longer a master"
-                    )
+                    raise _replaced(address)
 
     return WatchingConnection
 
@@ -176,3 +181,25 @@ class _Sentinel(redis.Sentinel):
             return self.discover_master(service_name) != address
         except MasterNotFoundError:
             return False
+
+
+class _Cluster:
+    """Asks the other nodes of a cluster whether one of them is still a master."""
+
+    def __init__(self, seeds: Sequence[Address], lookup: _MasterLookup) -> None:
+        self._seeds, self._lookup = seeds, lookup
+        self.client: Any = None
+        self.suspects: set[Address] = set()
+        """The nodes that fell silent and have not been named as masters since."""
+
+    def has_replaced(self, address: Address) -> bool:
+        """Whether the first other node that answers leaves this one out of the masters."""
+        nodes = [(node.host, node.port) for node in self.client.get_nodes()] if self.client else []
+        others = [each for each in dict.fromkeys([*nodes, *self._seeds]) if each != address]
+        answers = self._lookup.answers(others, _cluster_slots)
+        slots = next((each for each in answers if each and isinstance(each, list)), None)
+        if slots and not any(_is_at(master, address) for _, _, master, *_ in slots):
+            self.suspects.add(address)
+            return True
+        self.suspects.discard(address)
+        return False

@@ -6,6 +6,7 @@ The worker logs in as the user that the manual describes, so its rights are show
 import signal
 import threading
 import time
+from contextlib import suppress
 from itertools import pairwise
 
 import pytest
@@ -139,6 +140,30 @@ def test_a_worker_starts_while_the_first_seed_is_down(cluster, rig_on, fault):
     rig = rig_on(cluster)
     rig.start()
     Load(rig).finish()
+
+
+@pytest.mark.chaos
+@with_and_without_tls
+@pytest.mark.parametrize("topology", ["sentinels", "cluster"])
+def test_a_write_too_large_for_a_hung_masters_buffers_reaches_its_successor(
+    request, topology, files
+):
+    servers = request.getfixturevalue(topology)
+    client = connect(load_settings(servers.options, {}))
+    client.set("test-large", "")
+    masters = servers.masters if topology == "cluster" else [servers.master]
+    [master] = [each for each in masters if each.admin.dbsize()]
+    master.process.send_signal(signal.SIGSTOP)
+
+    def is_written():
+        with suppress(*UNAVAILABLE):
+            return client.pipeline(transaction=False).set("test-large", bytes(30 * 2**20)).execute()
+
+    started = time.monotonic()
+    wait_for(is_written)
+    print(f"the write took {time.monotonic() - started:.1f} s")
+    assert time.monotonic() - started <= LONGEST_PAUSE_SECONDS
+    assert client.strlen("test-large") == 30 * 2**20
 
 
 def test_any_seed_leads_to_the_whole_cluster(tmp_path, redis):
