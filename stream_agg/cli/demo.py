@@ -1,6 +1,5 @@
 """`stream-agg demo`: a worker with its own Kafka and Redis, and a crowd to watch."""
 
-import signal
 from contextlib import suppress
 from itertools import chain, islice
 
@@ -9,7 +8,7 @@ import click
 from stream_agg.cli.options import with_settings
 from stream_agg.cli.sources import Source, with_sources
 from stream_agg.demo.crowd import simulate
-from stream_agg.demo.stage import perform, staged
+from stream_agg.demo.stage import Interruption, perform, staged
 from stream_agg.settings import Settings
 
 _Positive = click.FloatRange(0, min_open=True)
@@ -35,9 +34,7 @@ def command(
         # Quickly until the models have something to learn from, then slowly enough to watch.
         return 600 if sent < 6500 else 40
 
-    # A shell starts a background job with SIGINT ignored, and Python then sets no handler for it.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
+    interruption = Interruption()
     click.echo("Starting embedded Kafka, Redis and a worker...")
     with suppress(KeyboardInterrupt), staged(settings) as stage:
-        perform(stage, chain(first, lines), pace, seconds)
+        perform(stage, chain(first, lines), pace, seconds, interruption)

@@ -1,18 +1,19 @@
 """Setting the demo up, running it and clearing it away."""
 
 import os
+import signal
 import sys
 import tempfile
 import time
 import urllib.request
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
 import msgspec
-from confluent_kafka import OFFSET_BEGINNING, Consumer, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, TopicPartition
 from prometheus_client.parser import text_string_to_metric_families
 from rich.console import Console
 from rich.live import Live
@@ -29,9 +30,31 @@ Line = tuple[str, int, bytes]
 """A source's name, a line number and an event."""
 
 _TICK_SECONDS = 0.1
+_CATCH_UP_SECONDS = 5
 _MAX_IN_FLIGHT = 4000
 """The embedded broker forgets old records, so the demo never gets far ahead of the worker."""
 _ENGINE_SETTINGS = ("method", "methods", "domains", "training_window", "refit_seconds")
+
+
+class Interruption:
+    """Makes SIGINT and SIGTERM raise `KeyboardInterrupt`, and remembers that one came.
+
+    SIGINT needs this too, because a shell starts a background job with it ignored.
+    """
+
+    def __init__(self) -> None:
+        self._has_come = False
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self._handle)
+
+    def check(self) -> None:
+        """Raise again, since Python drops an exception that interrupts an object's finalizer."""
+        if self._has_come:
+            raise KeyboardInterrupt
+
+    def _handle(self, number: int, frame: object) -> None:
+        self._has_come = True
+        raise KeyboardInterrupt
 
 
 @dataclass
@@ -82,7 +105,11 @@ def staged(given: Settings) -> Iterator[Stage]:
 
 
 def perform(
-    stage: Stage, lines: Iterable[Line], rate: Callable[[int], float], seconds: float | None
+    stage: Stage,
+    lines: Iterable[Line],
+    rate: Callable[[int], float],
+    seconds: float | None,
+    interruption: Interruption,
 ) -> None:
     """Send the lines and show what comes back, until time is up or Ctrl-C.
 
@@ -90,7 +117,9 @@ def perform(
     """
     console, board, sender, lines = Console(), Board(), Sender(stage.settings), iter(lines)
     console.print(f"The worker is running. Watch it live at {stage.url}/ (Ctrl-C ends the demo).\n")
-    consumer = Consumer(librdkafka_config(stage.settings) | {"group.id": "demo"})
+    consumer = Consumer(
+        librdkafka_config(stage.settings) | {"group.id": "demo", "fetch.wait.max.ms": 100}
+    )
     outputs = (stage.topics["consensus"], stage.topics["metrics"])
     consumer.assign(
         [
@@ -102,8 +131,15 @@ def perform(
     started = last_tick = time.monotonic()
     credit = 0.0
     try:
-        with Live(board.render(0), console=console, auto_refresh=False) as live:
+        with (
+            Live(board.render(0), console=console, auto_refresh=False) as live,
+            ExitStack() as ending,
+        ):
+            # These run in reverse order, also at Ctrl-C, so the board that stays is up to date.
+            ending.callback(lambda: live.update(board.render(sender.sent)))
+            ending.callback(_catch_up, consumer, board)
             while seconds is None or time.monotonic() - started < seconds:
+                interruption.check()
                 now = time.monotonic()
                 room = _MAX_IN_FLIGHT - (sender.sent - stage.processed())
                 credit, last_tick = (
@@ -114,10 +150,26 @@ def perform(
                     for rejection in sender.send(*line):
                         console.print(rejection.describe(), markup=False, highlight=False)
                 credit %= 1
-                for record in consumer.consume(_MAX_IN_FLIGHT, _TICK_SECONDS):
-                    if not record.error() and (value := record.value()):
-                        board.note(value)
+                _read(consumer, board)
                 live.update(board.render(sender.sent), refresh=True)
     finally:
         consumer.close()
         sender.publisher.flush()
+
+
+def _read(consumer: Consumer, board: Board) -> None:
+    for record in consumer.consume(_MAX_IN_FLIGHT, _TICK_SECONDS):
+        if not record.error() and (value := record.value()):
+            board.note(value)
+
+
+def _catch_up(consumer: Consumer, board: Board) -> None:
+    """Read what the worker has published so far, which the consumer may be a moment behind."""
+    deadline = time.monotonic() + _CATCH_UP_SECONDS
+    with suppress(KafkaException):
+        for partition in consumer.assignment():
+            first, last = consumer.get_watermark_offsets(partition, timeout=_CATCH_UP_SECONDS)
+            while max(consumer.position([partition])[0].offset, first) < last:
+                if time.monotonic() > deadline:
+                    return
+                _read(consumer, board)
