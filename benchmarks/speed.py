@@ -173,7 +173,7 @@ def storage(kafka, folder, options):
 
 
 def _bytes_per_forecast(view):
-    """The size of the stored questions, scaled up to what Redis says their keys and indexes take."""
+    """The size of the stored questions, scaled to what Redis says their keys and indexes take."""
     sizes, forecasts, used = np.zeros(2), np.zeros(2), 0
     for keys in view.keys:
         indexes = (keys.questions("bench"), keys.unresolved("bench"), keys.expiry)

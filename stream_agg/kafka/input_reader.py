@@ -41,7 +41,7 @@ class _Buffer:
 
     def extend(self, records: list[Message]) -> None:
         self.records += records
-        self.size += _size(records)
+        self.size += sum(map(len, records)) + _RECORD_OVERHEAD_BYTES * len(records)
         self.newest = _timestamp(records[-1])
 
     def count_until(self, horizon: float) -> int:
@@ -56,8 +56,8 @@ class _Buffer:
 
     def pop_until(self, horizon: float) -> list[Message]:
         count = self.count_until(horizon)
+        self.size -= self.size_until(horizon)
         popped, self.records = self.records[:count], self.records[count:]
-        self.size -= _size(popped)
         return popped
 
     @property
@@ -155,7 +155,3 @@ class InputReader:
 
 def _timestamp(record: Message) -> int:
     return record.timestamp()[1]
-
-
-def _size(records: list[Message]) -> int:
-    return sum(map(len, records)) + _RECORD_OVERHEAD_BYTES * len(records)

@@ -7,12 +7,13 @@ from typing import NamedTuple
 from stream_agg.errors import StreamAggError
 from stream_agg.kafka.fetching import Fetcher, offset_of
 from stream_agg.kafka.offsets import Partition
+from stream_agg.waiting import Wait
 
 _BATCH_BYTES = 16 * 2**20
 _WAIT_SECONDS = 0.1
-_LINGER_SECONDS = 0.003
-_LINGER_SECONDS_PER_BYTE = 0.1 / 2**20
-_LONGEST_LINGER_SECONDS = 0.15
+_QUIET_SECONDS = 0.003
+_QUIET_SECONDS_PER_BYTE = 0.004 / 2**20
+_LONGEST_LINGER_SECONDS = 1.0
 
 
 class ShardRecord(NamedTuple):
@@ -25,10 +26,13 @@ ShardBatch = dict[int, list[ShardRecord]]
 
 
 class ShardReader:
-    """Reads shards without a gap, or raises: a shard's state is a function of its whole log."""
+    """Reads shards without a gap, or raises: a shard's state is a function of its whole log.
 
-    def __init__(self, fetcher: Fetcher, topic: str) -> None:
-        self._fetcher, self._topic = fetcher, topic
+    `writer_idle` runs while this worker's intake has nothing to write to the shards.
+    """
+
+    def __init__(self, fetcher: Fetcher, topic: str, writer_idle: Wait) -> None:
+        self._fetcher, self._topic, self._writer_idle = fetcher, topic, writer_idle
 
     def read(self, offsets: Mapping[int, int]) -> ShardBatch:
         """The records from each given shard's offset on. Other shards are not read."""
@@ -51,24 +55,25 @@ class ShardReader:
         self._fetcher.start(dict(wanted.items() - positions.items()))
 
     def _collect(self) -> ShardBatch:
-        """Wait for a first record, then linger for more: the longer, the more there are.
+        """Wait for a first record, then linger until the writer has been quiet for a moment.
 
-        A question is computed once for each batch. So in a backlog it pays to wait for all that
-        intake is writing, while a trickle should be answered at once.
+        A question is computed once for each batch, so it pays to wait for the rest of what intake
+        is writing. The moment grows with the batch, since large records take longer to arrive.
         """
         batch: ShardBatch = {}
         size, first_at, wait = 0, 0.0, _WAIT_SECONDS
         while size < _BATCH_BYTES:
             taken = self._fetcher.take(wait)
-            if not taken and (not batch or wait <= 0):
-                break
-            first_at = first_at or time.monotonic()
             for partition, records in taken.items():
                 found = batch.setdefault(partition.number, [])
                 found += (ShardRecord(offset_of(record), record.value()) for record in records)
                 size += sum(map(len, records))
-            linger = min(_LINGER_SECONDS + size * _LINGER_SECONDS_PER_BYTE, _LONGEST_LINGER_SECONDS)
-            wait = first_at + linger - time.monotonic()
+            first_at = first_at or time.monotonic()
+            lingered = time.monotonic() - first_at
+            quiet = min(lingered, self._writer_idle.seconds)
+            wait = _QUIET_SECONDS + size * _QUIET_SECONDS_PER_BYTE - quiet
+            if not batch or lingered > _LONGEST_LINGER_SECONDS or (wait <= 0 and not taken):
+                break
         return batch
 
     def _require_positions_held(self) -> None:

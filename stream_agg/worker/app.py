@@ -61,7 +61,7 @@ class Worker:
         app = App(self._settings.prefix, loop=loop)
         feeders = [
             IntakeFeeder(self._settings, app, self._intake, self._metrics),
-            AggregateFeeder(self._settings, app, self._aggregate),
+            AggregateFeeder(self._settings, app, self._aggregate, self._intake.idle),
         ]
         health = self._health(feeders)
         self._metrics.ready.set_function(lambda: not health.why_not_ready())

@@ -19,6 +19,7 @@ from stream_agg.kafka.publisher import Publisher
 from stream_agg.kafka.shard_writer import ShardWriter
 from stream_agg.kafka.topics import Topic
 from stream_agg.settings import Settings
+from stream_agg.waiting import Wait
 from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.priority import Priority
 
@@ -35,21 +36,30 @@ class Intake:
         self._metrics, self._priority = metrics, priority
         self.publisher = Publisher(settings)
         self._writer = ShardWriter(self.publisher, topics["shards"].name)
+        self.idle = Wait()
+        """Runs between batches."""
+        self.idle.begin()
 
     def process(self, batch: Records) -> None:
         """Return once every record's events are in the shard topic or the dead-letter topic."""
-        now, packers = time.time(), []
-        rejections: list[Rejection] = []
-        for (topic, partition), records in batch.items():
-            reader = Reader(topic, partition, now)
-            blank = Packet(topic, self._topic_ids[topic], partition, now, [], {})
-            packers.append(self._pack(records, reader, Packer(blank, self._shards)))
-            rejections += reader.rejections
-        rejections += self._writer.write_events(packers)
+        self.idle.end()
+        rejections = self._writer.until_accepted(lambda: self._forward(batch))
+        self.idle.begin()
         self.publisher.dead_letter(rejections)
         self.publisher.flush()
         self._metrics.records.inc(sum(map(len, batch.values())))
         self._metrics.count_rejections(rejections)
+
+    def _forward(self, batch: Records) -> list[Rejection]:
+        """One partition's events travel to Kafka while those of the next are packed."""
+        now = time.time()
+        rejections: list[Rejection] = []
+        for (topic, partition), records in batch.items():
+            reader = Reader(topic, partition, now)
+            blank = Packet(topic, self._topic_ids[topic], partition, now, [], {})
+            packer = self._pack(records, reader, Packer(blank, self._shards))
+            rejections += reader.rejections + self._writer.send_events(packer)
+        return rejections
 
     def _pack(self, records: Sequence[Message], reader: Reader, packer: Packer) -> Packer:
         record: Any  # Its offset is declared optional, though every fetched record has one.
