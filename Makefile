@@ -24,7 +24,7 @@ SCENARIOS ?= tests/faults tests/security
 DATA ?= $(or $(FORECAST_DATA),../shared/data)
 
 chaos: .venv/installed-dev ## Every fault scenario, REPEAT times
-	$(BIN)/pytest -m '' --count $(REPEAT) --numprocesses 4 $(SCENARIOS)
+	$(BIN)/pytest -m '' --count $(REPEAT) --numprocesses 4 --dist loadgroup $(SCENARIOS)
 
 bench: .venv/installed-dev .venv/quix ## Speed, latency and memory
 	$(BIN)/python -m benchmarks.speed --quix .venv/quix/bin/python

@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from itertools import product
 from pathlib import Path
 from statistics import mean, median
 
@@ -113,16 +114,17 @@ def release(kafka, folder, options):
 
 def latency(kafka, folder, options):
     table("Kind, at 2,000 events/s", "p50, ms", "p99, ms", "Worst, ms", "Refits meanwhile")
-    for kind in options.kinds:
+    programs = {"": None, ", the release": released.program()}
+    for kind, (whose, program) in product(options.kinds, programs.items()):
         with fresh_rig(kafka, folder) as rig:
-            workload, worker = Workload(kind), rig.start()
+            workload, worker = Workload(kind), rig.start(program=program)
             produce(rig, workload, 120_000)  # Enough to fill the training window.
             rig.drain()
             before = worker.metric("stream_agg_refits_total", result="fitted")
             waits = 1000 * latencies(rig, workload, 2000, options.seconds)
             refits = worker.metric("stream_agg_refits_total", result="fitted") - before
         figures = np.quantile(waits, [0.5, 0.99, 1], method="higher")
-        row(kind, *(f"{figure:.0f}" for figure in figures), int(refits))
+        row(kind + whose, *(f"{figure:.0f}" for figure in figures), int(refits))
 
 
 def scaling(kafka, folder, options):

@@ -85,19 +85,11 @@ class Fetcher:
     def take(self, wait: float) -> Records:
         """Some of the records that have arrived, after waiting up to so long for the first."""
         began = time.monotonic()
-        messages = self._consumer.consume(_RECORDS_AT_ONCE, 0)
-        if not messages and wait > 0 and (first := self._consumer.poll(wait)) is not None:
-            messages = [first, *self._consumer.consume(_RECORDS_AT_ONCE, 0)]
-        records: Records = {}
-        for (topic, number, is_record), group in groupby(messages, _source):
-            partition = Partition(cast(str, topic), cast(int, number))
-            if not is_record:
-                for message in group:
-                    self._note(cast(KafkaError, message.error()), partition, message)
-            elif progress := self._progress.get(partition):
-                found = records.setdefault(partition, [])
-                found += group
-                progress.position, progress.is_at_end = offset_of(found[-1]) + 1, False
+        records = self._sort(self._consumer.consume(_RECORDS_AT_ONCE, 0))
+        while not records and (left := began + wait - time.monotonic()) > 0:
+            if (first := self._consumer.poll(left)) is None:
+                break
+            records = self._sort([first, *self._consumer.consume(_RECORDS_AT_ONCE, 0)])
         self._note_silence(records, time.monotonic() - began)
         return records
 
@@ -119,6 +111,20 @@ class Fetcher:
     def close(self) -> None:
         self._starving.end()
         _close_in_background(self._consumer)
+
+    def _sort(self, messages: list[Message]) -> Records:
+        """The records by partition. The notices and errors among the messages are dealt with."""
+        records: Records = {}
+        for (topic, number, is_record), group in groupby(messages, _source):
+            partition = Partition(cast(str, topic), cast(int, number))
+            if not is_record:
+                for message in group:
+                    self._note(cast(KafkaError, message.error()), partition, message)
+            elif progress := self._progress.get(partition):
+                found = records.setdefault(partition, [])
+                found += group
+                progress.position, progress.is_at_end = offset_of(found[-1]) + 1, False
+        return records
 
     def _note(self, error: KafkaError, partition: Partition, message: Message) -> None:
         progress = self._progress.get(partition)

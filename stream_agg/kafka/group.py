@@ -15,9 +15,7 @@ from stream_agg.kafka.offsets import (
     Partition,
     from_librdkafka,
     start_offsets,
-    to_librdkafka,
 )
-from stream_agg.kafka.topics import INPUTS
 from stream_agg.settings import Settings
 from stream_agg.waiting import Wait
 
@@ -67,11 +65,12 @@ class Membership:
     """A consumer that stays in the group and commits offsets, but fetches nothing.
 
     Kafka evicts a member that stops polling. This one has no records to wait for, so it polls
-    whether the agents are busy, idle or held up.
+    whether the agents are busy, idle or held up. `topic_ids` names the topics to subscribe to,
+    each with its id or an empty string.
     """
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, topic_ids: Mapping[str, str]) -> None:
+        self._settings, self._topic_ids = settings, topic_ids
         self.assignment: Assignment | None = None
         """None during a rebalance."""
         self.joining, self.committing = Wait(), Wait()
@@ -86,7 +85,7 @@ class Membership:
         consumer = Consumer(consumer_config(settings) | _group_config(settings))
         try:
             consumer.subscribe(
-                list({settings.topic(role) for role in (*INPUTS, "shards")}),
+                list(self._topic_ids),
                 on_assign=self._on_assign,
                 on_revoke=self._on_revoke,
                 on_lost=self._on_lost,
@@ -143,11 +142,17 @@ class Membership:
         timeout = request_timeout(self._settings)
         with self._unless_passing("read the committed offsets"):
             wanted = [TopicPartition(*each) for each in partitions]
-            committed = from_librdkafka(consumer.committed(wanted, timeout) if wanted else ())
-            unread = [each for each, offset in committed.items() if offset < 0]
+            answers = consumer.committed(wanted, timeout) if wanted else []
+            committed = from_librdkafka(answers)
+            unread = [Partition(a.topic, a.partition) for a in answers if not self._applies(a)]
             self.assignment = Assignment(committed | start_offsets(consumer, unread, timeout))
             self._granted, self._committed = None, committed
             self.joining.end()
+
+    def _applies(self, committed: TopicPartition) -> bool:
+        """Each commit notes its topic's id, since an offset says nothing about a successor."""
+        ids = {committed.metadata, self._topic_ids[committed.topic]} - {None, ""}
+        return committed.offset >= 0 and len(ids) < 2
 
     def _give_up(self, patience: float) -> Assignment | None:
         assignment, self.assignment, self._granted = self.assignment, None, None
@@ -161,7 +166,11 @@ class Membership:
         news = dict(assignment.offsets.copy().items() - self._committed.items())
         if news and not assignment.is_in_doubt:
             with self._unless_passing("commit offsets"), self.committing:
-                answers = consumer.commit(offsets=to_librdkafka(news), asynchronous=False)
+                offsets = [
+                    TopicPartition(*each, offset, self._topic_ids[each.topic])
+                    for each, offset in news.items()
+                ]
+                answers = consumer.commit(offsets=offsets, asynchronous=False)
                 self._committed |= from_librdkafka(answers)
 
     @contextmanager

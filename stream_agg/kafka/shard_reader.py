@@ -1,19 +1,18 @@
 """Reading the shard topic in batches, from the offsets that Redis holds."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from stream_agg.errors import StreamAggError
 from stream_agg.kafka.fetching import Fetcher, offset_of
 from stream_agg.kafka.offsets import Partition
-from stream_agg.waiting import Wait
 
 _BATCH_BYTES = 16 * 2**20
 _WAIT_SECONDS = 0.1
-_QUIET_SECONDS = 0.003
-_QUIET_SECONDS_PER_BYTE = 0.004 / 2**20
-_LONGEST_LINGER_SECONDS = 1.0
+_WRITER_SECONDS = 1.0
+_LINGER_SECONDS = 0.003
+_LINGER_SECONDS_PER_BYTE = 0.005 / 2**20
 
 
 class ShardRecord(NamedTuple):
@@ -28,11 +27,12 @@ ShardBatch = dict[int, list[ShardRecord]]
 class ShardReader:
     """Reads shards without a gap, or raises: a shard's state is a function of its whole log.
 
-    `writer_idle` runs while this worker's intake has nothing to write to the shards.
+    `await_writer` waits, for up to so many seconds, until this worker's intake has written the
+    batch that it has in hand.
     """
 
-    def __init__(self, fetcher: Fetcher, topic: str, writer_idle: Wait) -> None:
-        self._fetcher, self._topic, self._writer_idle = fetcher, topic, writer_idle
+    def __init__(self, fetcher: Fetcher, topic: str, await_writer: Callable[[float], None]) -> None:
+        self._fetcher, self._topic, self._await_writer = fetcher, topic, await_writer
 
     def read(self, offsets: Mapping[int, int]) -> ShardBatch:
         """The records from each given shard's offset on. Other shards are not read."""
@@ -55,25 +55,23 @@ class ShardReader:
         self._fetcher.start(dict(wanted.items() - positions.items()))
 
     def _collect(self) -> ShardBatch:
-        """Wait for a first record, then linger until the writer has been quiet for a moment.
+        """Wait for a first record, for the rest of what intake is writing, and then a moment more.
 
-        A question is computed once for each batch, so it pays to wait for the rest of what intake
-        is writing. The moment grows with the batch, since large records take longer to arrive.
+        A question is computed once for each batch, so the wait pays. The moment grows with the
+        batch, since large records take longer to arrive.
         """
         batch: ShardBatch = {}
-        size, first_at, wait = 0, 0.0, _WAIT_SECONDS
-        while size < _BATCH_BYTES:
-            taken = self._fetcher.take(wait)
+        if not (taken := self._fetcher.take(_WAIT_SECONDS)):
+            return batch
+        self._await_writer(_WRITER_SECONDS)
+        size, written_at = 0, time.monotonic()
+        while taken:
             for partition, records in taken.items():
                 found = batch.setdefault(partition.number, [])
                 found += (ShardRecord(offset_of(record), record.value()) for record in records)
                 size += sum(map(len, records))
-            first_at = first_at or time.monotonic()
-            lingered = time.monotonic() - first_at
-            quiet = min(lingered, self._writer_idle.seconds)
-            wait = _QUIET_SECONDS + size * _QUIET_SECONDS_PER_BYTE - quiet
-            if not batch or lingered > _LONGEST_LINGER_SECONDS or (wait <= 0 and not taken):
-                break
+            deadline = written_at + _LINGER_SECONDS + size * _LINGER_SECONDS_PER_BYTE
+            taken = self._fetcher.take(deadline - time.monotonic()) if size < _BATCH_BYTES else {}
         return batch
 
     def _require_positions_held(self) -> None:

@@ -61,6 +61,18 @@ def existing_topic(settings: Settings, role: str) -> Topic:
     )
 
 
+def topic_ids(admin: AdminClient, names: Collection[str], timeout: float) -> dict[str, str]:
+    """The id of each of the topics that Kafka describes in time."""
+    if not names:
+        return {}
+    results = admin.describe_topics(TopicCollection(list(names)), request_timeout=timeout)
+    return {
+        name: known_topic_id(str(result.result().topic_id))
+        for name, result in results.items()
+        if not result.exception()
+    }
+
+
 def _specification(settings: Settings, role: str) -> NewTopic:
     config = {}
     if role in ("consensus", "scores", "metrics"):
@@ -122,14 +134,7 @@ class _Cluster:
             raise _cannot_create(failed, next(iter(refused.values())))
 
     def ids(self, names: list[str]) -> dict[str, str]:
-        if not self._has_controller:
-            return {}
-        results = self._admin.describe_topics(TopicCollection(names), request_timeout=self._timeout)
-        return {
-            name: known_topic_id(str(result.result().topic_id))
-            for name, result in results.items()
-            if not result.exception()
-        }
+        return topic_ids(self._admin, names, self._timeout) if self._has_controller else {}
 
     def require_group(self) -> None:
         """A consumer that may not join its group would wait for ever, without a word."""

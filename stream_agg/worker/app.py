@@ -10,7 +10,8 @@ from concurrent.futures import Future
 from stream_agg.errors import StreamAggError
 from stream_agg.kafka.group import Membership
 from stream_agg.kafka.lag import LagWatcher
-from stream_agg.kafka.topics import ensure_topics
+from stream_agg.kafka.topic_watcher import TopicWatcher
+from stream_agg.kafka.topics import INPUTS, ensure_topics
 from stream_agg.settings import TOPICS, Settings
 from stream_agg.store.connection import UNAVAILABLE, address, connect
 from stream_agg.store.view import View
@@ -43,10 +44,11 @@ class Worker:
             self._view.models.check_layout(topics["shards"].partitions)
         except UNAVAILABLE as error:
             raise StreamAggError(f"cannot use Redis at {address(settings)}: {error}") from None
-        self._metrics, priority = Metrics(), Priority()
-        self._membership = Membership(settings)
+        topic_ids = {topics[role].name: topics[role].id for role in (*INPUTS, "shards")}
+        self._membership = Membership(settings, topic_ids)
+        self._topic_watcher = TopicWatcher(settings, topic_ids)
         self._lag_watcher = LagWatcher(settings, self._membership)
-        self._metrics.show_lag(self._lag_watcher.lag)
+        self._metrics, priority = Metrics(self._lag_watcher.lag), Priority()
         self._intake = Intake(settings, topics, self._metrics, priority)
         self._aggregate = Aggregate(
             settings, self._view, self._metrics, priority, log_id=topics["shards"].id
@@ -61,7 +63,7 @@ class Worker:
         app = App(self._settings.prefix, loop=loop)
         feeders = [
             IntakeFeeder(self._settings, app, self._intake, self._metrics),
-            AggregateFeeder(self._settings, app, self._aggregate, self._intake.idle),
+            AggregateFeeder(self._settings, app, self._aggregate, self._intake),
         ]
         health = self._health(feeders)
         self._metrics.ready.set_function(lambda: not health.why_not_ready())
@@ -75,7 +77,7 @@ class Worker:
         """To stop, finish the batches in hand, then commit their offsets and leave the group."""
         threads = [
             _in_background(part.run, type(part).__name__)
-            for part in (self._membership, self._lag_watcher, self._scheduler)
+            for part in (self._membership, self._lag_watcher, self._topic_watcher, self._scheduler)
         ]
         feeding = [
             asyncio.create_task(feeder.run(self._membership, self._lag_watcher.ends, stopping))
@@ -93,8 +95,8 @@ class Worker:
             task.cancel()
         self._intake.publisher.abandon.set()
         self._aggregate.publisher.abandon.set()
-        self._membership.stop()
-        self._lag_watcher.stop()
+        for client in (self._membership, self._lag_watcher, self._topic_watcher):
+            client.stop()
         await asyncio.wait(threads, timeout=LEAVE_SECONDS)
         ended = [part for part in (*threads, *feeding) if part.done() and not part.cancelled()]
         if errors := [error for part in ended if (error := part.exception())]:

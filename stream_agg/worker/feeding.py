@@ -93,17 +93,17 @@ class AggregateFeeder(Feeder):
     """Redis says where a shard goes on. Its committed offset only shows the lag to others."""
 
     def __init__(
-        self, settings: Settings, app: faust.App, aggregate: Aggregate, intake_idle: Wait
+        self, settings: Settings, app: faust.App, aggregate: Aggregate, intake: Intake
     ) -> None:
         super().__init__(settings, "aggregate")
         self._topic, self._aggregate = settings.topic("shards"), aggregate
-        self._intake_idle = intake_idle
+        self._intake = intake
         self._hand_over = attach_agent(app, "aggregate", self._process, self._thread)
 
     def _begin(self, assignment: Assignment, fetcher: Fetcher) -> None:
         self._assigned = [each.number for each in assignment.offsets if each.topic == self._topic]
         self._offsets: dict[int, int] = {}
-        self._reader = ShardReader(fetcher, self._topic, self._intake_idle)
+        self._reader = ShardReader(fetcher, self._topic, self._intake.await_batch)
 
     async def _feed(self, assignment: Assignment) -> None:
         batch = await self._in_thread(lambda: self._reader.read(self._offsets))

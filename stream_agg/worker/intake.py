@@ -4,6 +4,7 @@ Producers key their records in different ways or not at all, and two input topic
 order. After intake, every question has one owner and one ordered log.
 """
 
+import threading
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -19,7 +20,6 @@ from stream_agg.kafka.publisher import Publisher
 from stream_agg.kafka.shard_writer import ShardWriter
 from stream_agg.kafka.topics import Topic
 from stream_agg.settings import Settings
-from stream_agg.waiting import Wait
 from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.priority import Priority
 
@@ -36,19 +36,22 @@ class Intake:
         self._metrics, self._priority = metrics, priority
         self.publisher = Publisher(settings)
         self._writer = ShardWriter(self.publisher, topics["shards"].name)
-        self.idle = Wait()
-        """Runs between batches."""
-        self.idle.begin()
+        self._written = threading.Event()
+        self._written.set()
 
     def process(self, batch: Records) -> None:
         """Return once every record's events are in the shard topic or the dead-letter topic."""
-        self.idle.end()
+        self._written = threading.Event()
         rejections = self._writer.until_accepted(lambda: self._forward(batch))
-        self.idle.begin()
+        self._written.set()
         self.publisher.dead_letter(rejections)
         self.publisher.flush()
         self._metrics.records.inc(sum(map(len, batch.values())))
         self._metrics.count_rejections(rejections)
+
+    def await_batch(self, seconds: float) -> None:
+        """From another thread, wait until the batch in hand, if any, is in the shard topic."""
+        self._written.wait(seconds)
 
     def _forward(self, batch: Records) -> list[Rejection]:
         """One partition's events travel to Kafka while those of the next are packed."""

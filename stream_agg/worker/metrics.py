@@ -46,10 +46,11 @@ class _Lag(Collector):
 
 
 class Metrics:
-    def __init__(self) -> None:
+    def __init__(self, lag: Callable[[], Mapping[Partition, int]] = dict) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
+        self.registry.register(_Lag(lag))
 
         def make(kind: type[M], name: str, text: str, *labels: str, **options: Any) -> M:
             return kind(f"stream_agg_{name}", text, labels, registry=self.registry, **options)
@@ -101,9 +102,6 @@ class Metrics:
             self.rejected.labels(reason)
         for result in REFIT_RESULTS:
             self.refits.labels(result)
-
-    def show_lag(self, lag: Callable[[], Mapping[Partition, int]]) -> None:
-        self.registry.register(_Lag(lag))
 
     def count_rejections(self, rejections: Iterable[Rejection]) -> None:
         for rejection in rejections:

@@ -3,7 +3,7 @@
 import time
 
 import pytest
-from confluent_kafka import Consumer
+from confluent_kafka import Consumer, TopicPartition
 
 from tests.faults.load import Load, assert_undisturbed, events
 from tests.services import released
@@ -97,3 +97,16 @@ def test_an_upgrade_from_the_released_worker_in_one_group(rig, first):
     assert workers["released"].stop() == 0
     load.finish()
     assert workers["new"].metric("stream_agg_shards_owned") == 4
+
+
+def test_an_offset_committed_for_an_earlier_topic_of_the_same_name_is_not_followed(rig):
+    rig.send(events())
+    late = Consumer({"bootstrap.servers": rig.broker, "group.id": rig.settings.prefix})
+    stale = [TopicPartition(p.topic, p.partition, 5, "b2xk") for p in rig.partitions("forecasts")]
+    assert rig.committed("forecasts")  # Waits until the group has a coordinator.
+    late.commit(offsets=stale, asynchronous=False)
+    rig.start()
+    assert_undisturbed(rig)
+    noted = {each.metadata for each in late.committed(rig.partitions("forecasts"), 60)}
+    assert noted == {rig.topics["forecasts"].id}
+    late.close()

@@ -3,11 +3,13 @@
 import shutil
 import subprocess
 import time
+from dataclasses import replace
 
 import pytest
+from confluent_kafka.cimpl import NewPartitions
 
 from stream_agg.kafka.topics import ensure_topics
-from tests.faults.load import Load, assert_undisturbed, shares
+from tests.faults.load import Load, assert_undisturbed, events, shares
 from tests.services.kafka import ApacheKafka, KafkaWithoutTopicIds, classpath
 from tests.services.rig import Rig, wait_for
 
@@ -88,15 +90,33 @@ def test_java_and_kcat_producers_that_partition_the_same_keys_differently(rig):
 
 
 @chaos
-def test_an_input_topic_deleted_and_made_again(rig):
+@pytest.mark.parametrize("is_stopped", [True, False], ids=["stopped", "running"])
+def test_an_input_topic_deleted_and_made_again(rig, is_stopped):
     worker = rig.start()
     first, second = shares(2)
     rig.send(first)
     rig.drain()
-    assert worker.stop() == 0
+    assert not is_stopped or worker.stop() == 0
     topic = rig.topics["forecasts"].name
     rig.admin.delete_topics([topic])[topic].result()
     wait_for(lambda: topic not in rig.admin.list_topics(timeout=10).topics)
-    rig.start()
+    ensure_topics(rig.settings, ["forecasts"])
     rig.send(second, producer=rig.producer())
+    if not is_stopped:
+        assert worker.process.wait(60) == 1
+        assert f"the topic {topic} was deleted and made again" in worker.log
+    rig.start()
+    assert_undisturbed(rig)
+
+
+@chaos
+def test_partitions_added_to_an_input_topic_are_read_from_their_start(rig):
+    rig.start()
+    topic = rig.topics["forecasts"].name
+    rig.admin.create_partitions([NewPartitions(topic, 5)])[topic].result()
+    rig.topics["forecasts"] = replace(rig.topics["forecasts"], partitions=5)
+    producer = rig.producer()
+    for number, event in enumerate(events()):
+        producer.produce(topic, event, partition=number % 5)
+    assert producer.flush(60) == 0
     assert_undisturbed(rig)

@@ -9,7 +9,7 @@ from tests.faults.pauses import LONGEST_PAUSE, Ticker
 from tests.services.kafka import Broker, KafkaCluster
 from tests.services.rig import Rig, wait_for
 
-pytestmark = pytest.mark.chaos
+pytestmark = [pytest.mark.chaos, pytest.mark.xdist_group("one cluster at a time")]
 
 
 @pytest.fixture(scope="module")

@@ -14,10 +14,10 @@ import pytest
 from stream_agg.settings import load_settings
 from stream_agg.store.connection import UNAVAILABLE, connect
 from tests.faults.load import Load
+from tests.faults.pauses import LONGEST_PAUSE
 from tests.security.servers import SECRET, Cluster, Files, Sentinels
 from tests.services.rig import wait_for
 
-LONGEST_PAUSE_SECONDS = 25
 LOAD_SECONDS = 90
 """Longer than any pause, so that events are still arriving when it ends."""
 
@@ -101,7 +101,7 @@ def assert_rides_out(rig, fault, processes, successor):
         load.await_progress(worker, 200)
         wait_for(lambda: worker.get("/readyz")[0] == 200)
     print(f"promotion took {promotion:.1f} s; output paused for {observer.longest_pause:.1f} s")
-    assert observer.longest_pause <= LONGEST_PAUSE_SECONDS
+    assert observer.longest_pause <= LONGEST_PAUSE
     assert (503, "waiting for Redis\n") in observer.readiness
     load.finish()
     assert SECRET not in worker.log
@@ -162,7 +162,7 @@ def test_a_write_too_large_for_a_hung_masters_buffers_reaches_its_successor(
     started = time.monotonic()
     wait_for(is_written)
     print(f"the write took {time.monotonic() - started:.1f} s")
-    assert time.monotonic() - started <= LONGEST_PAUSE_SECONDS
+    assert time.monotonic() - started <= LONGEST_PAUSE
     assert client.strlen("test-large") == 30 * 2**20
 
 

@@ -88,6 +88,6 @@ def test_a_hole_in_a_shards_log_is_refused(rig, fetcher):
     producer.produce(topic, b"aborted")
     assert producer.flush(60) == 0
     producer.abort_transaction(60)
-    reader = ShardReader(fetcher, topic, Wait())
+    reader = ShardReader(fetcher, topic, lambda seconds: None)
     with pytest.raises(StreamAggError, match="lacks records between offsets 0 and 2 of shard 0"):
         wait_for(lambda: reader.read({0: 0}), 30, every=0)
