@@ -155,7 +155,11 @@ def test_a_shard_record_of_a_newer_format_is_refused(make_rig):
 
 
 def test_a_worker_loads_none_of_what_only_fitting_needs():
-    """Those parts of SciPy would take 30 MB."""
-    code = "import sys, stream_agg.worker.app; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert {"scipy.special", "scipy.optimize", "scipy.sparse"} & set(loaded) == {"scipy.special"}
+    """Those parts of SciPy would take 30 MB. In older versions `scipy.special` loads one itself."""
+
+    def loaded_by(module):
+        code = f"import sys, {module}; print(*sys.modules)"
+        loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+        return {"scipy.special", "scipy.optimize", "scipy.sparse"} & set(loaded)
+
+    assert loaded_by("stream_agg.worker.app") == loaded_by("scipy.special")
