@@ -6,8 +6,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-import faust
-
 from stream_agg.kafka.fetching import Fetcher
 from stream_agg.kafka.group import Assignment, Membership
 from stream_agg.kafka.input_reader import InputReader
@@ -16,7 +14,7 @@ from stream_agg.kafka.shard_reader import ShardBatch, ShardReader
 from stream_agg.kafka.topics import INPUTS
 from stream_agg.settings import Settings
 from stream_agg.waiting import Wait
-from stream_agg.worker.agents import attach_agent
+from stream_agg.worker.agents import App, attach_agent
 from stream_agg.worker.aggregate import Aggregate
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.metrics import Metrics
@@ -63,9 +61,7 @@ class Feeder(ABC):
 
 
 class IntakeFeeder(Feeder):
-    def __init__(
-        self, settings: Settings, app: faust.App, intake: Intake, metrics: Metrics
-    ) -> None:
+    def __init__(self, settings: Settings, app: App, intake: Intake, metrics: Metrics) -> None:
         super().__init__(settings, "intake")
         self._hand_over = attach_agent(app, "intake", intake.process, self._thread)
         self._metrics = metrics
@@ -92,9 +88,7 @@ class IntakeFeeder(Feeder):
 class AggregateFeeder(Feeder):
     """Redis says where a shard goes on. Its committed offset only shows the lag to others."""
 
-    def __init__(
-        self, settings: Settings, app: faust.App, aggregate: Aggregate, intake: Intake
-    ) -> None:
+    def __init__(self, settings: Settings, app: App, aggregate: Aggregate, intake: Intake) -> None:
         super().__init__(settings, "aggregate")
         self._topic, self._aggregate = settings.topic("shards"), aggregate
         self._intake = intake
