@@ -17,8 +17,9 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import msgspec
 
+from stream_agg.errors import StreamAggError
 from stream_agg.settings import Settings
-from stream_agg.store.connection import connect
+from stream_agg.store.connection import UNAVAILABLE, connect
 from stream_agg.store.view import View
 from stream_agg.worker.jobs import Jobs
 from stream_agg.worker.logs import configure_logging
@@ -130,6 +131,10 @@ def _serve(pipe: Connection, packed_settings: bytes, shards: int) -> None:
         try:
             jobs = jobs or Jobs(View(connect(settings), settings, shards))
             reply = ("done", job(jobs, *arguments, **options))
+        except UNAVAILABLE as error:  # An outage is no bug, so a traceback would only mislead.
+            reply = ("failed", f"Redis is unavailable: {error}")
+        except StreamAggError as error:
+            reply = ("failed", str(error))
         except Exception:
             reply = ("failed", traceback.format_exc())
         pipe.send((*reply, time.process_time() - started))

@@ -27,6 +27,10 @@ def count_calls(jobs):
     return jobs.calls
 
 
+def report(jobs):
+    jobs.report("default", None)
+
+
 def fail(jobs):
     raise ZeroDivisionError("told to fail")
 
@@ -77,6 +81,15 @@ def test_a_child_that_hangs_or_dies_is_replaced(background, job, goes_on, error,
     with pytest.raises(ProcessLookupError):
         os.kill(first, 0)
     assert background.run(always, process_id) != first
+
+
+@pytest.mark.parametrize("was_connected", [True, False])
+def test_a_redis_outage_is_told_in_one_line(background, redis, was_connected):
+    if was_connected:
+        background.run(always, process_id)
+    redis.stop()
+    with pytest.raises(JobFailedError, match=r"\A(Redis is unavailable|cannot use Redis).*\Z"):
+        background.run(always, report)
 
 
 def test_a_child_that_was_killed_while_idle_costs_no_job(background):
