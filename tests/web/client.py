@@ -55,7 +55,8 @@ class Client:
             assert response.status == 200, response.read()
             assert response.headers["Content-Type"] == "text/event-stream"
             frames = _frames(response)
-            assert next(frames) == ("sync", {})
+            # A heartbeat is a comment, which comes first if Redis is slow to answer.
+            assert next(frame for frame in frames if frame[0] != "heartbeat") == ("sync", {})
             yield frames
 
 
