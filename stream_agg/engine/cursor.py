@@ -15,6 +15,11 @@ def known_topic_id(reported: str) -> str:
     return "" if reported == _NO_TOPIC_ID else reported
 
 
+def may_be_same_topic(topic_id: str, other: str) -> bool:
+    """Only two known ids can tell a topic from an earlier one of the same name."""
+    return topic_id == other or not (known_topic_id(topic_id) and known_topic_id(other))
+
+
 class Cursor(Struct, array_like=True):
     """How far a shard has read, apart from its offset. It is stored with every commit."""
 
@@ -33,7 +38,7 @@ class Cursor(Struct, array_like=True):
 
     def is_for_another(self, log_id: str) -> bool:
         """Whether the offset surely belongs to another topic than the one of this id."""
-        return not _may_be_same(self.log_id, log_id)
+        return not may_be_same_topic(self.log_id, log_id)
 
     def admit(self, entry: Entry) -> Entry:
         """Note the log's next entry, and return what of it is to be applied."""
@@ -70,13 +75,9 @@ class Cursor(Struct, array_like=True):
         for key in reversed(self.marks):
             topic, topic_id, partition = key.split(" ")
             is_same_place = (topic, partition) == (packet.topic, str(packet.partition))
-            if is_same_place and _may_be_same(topic_id, packet.topic_id):
+            if is_same_place and may_be_same_topic(topic_id, packet.topic_id):
                 if not known_topic_id(packet.topic_id):
                     return key
                 self.marks[source] = self.marks.pop(key)
                 break
         return source
-
-
-def _may_be_same(topic_id: str, other: str) -> bool:
-    return topic_id == other or not (known_topic_id(topic_id) and known_topic_id(other))

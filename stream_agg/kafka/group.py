@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
+from stream_agg.engine.cursor import may_be_same_topic
 from stream_agg.kafka.clients import consumer_config, request_timeout
 from stream_agg.kafka.failures import raise_unless_passing
 from stream_agg.kafka.offsets import (
@@ -151,8 +152,8 @@ class Membership:
 
     def _applies(self, committed: TopicPartition) -> bool:
         """Each commit notes its topic's id, since an offset says nothing about a successor."""
-        ids = {committed.metadata, self._topic_ids[committed.topic]} - {None, ""}
-        return committed.offset >= 0 and len(ids) < 2
+        noted, present = committed.metadata or "", self._topic_ids[committed.topic]
+        return committed.offset >= 0 and may_be_same_topic(noted, present)
 
     def _give_up(self, patience: float) -> Assignment | None:
         assignment, self.assignment, self._granted = self.assignment, None, None

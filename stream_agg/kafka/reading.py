@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from stream_agg.errors import StreamAggError
-from stream_agg.kafka.clients import QUIET, librdkafka_config
+from stream_agg.kafka.clients import QUIET, consumer_config
 from stream_agg.kafka.topics import Topic
 from stream_agg.settings import Settings
 
@@ -50,14 +50,12 @@ def _until(consumer: Consumer, end: int, patience: float) -> Iterator[Message]:
 @contextmanager
 def _consumer(settings: Settings, topic: Topic) -> Iterator[Consumer]:
     config = {
-        "group.id": settings.prefix,  # The library needs one. Nothing is committed under it.
-        "enable.auto.commit": False,
         "enable.partition.eof": True,
         "auto.offset.reset": "earliest",
         "fetch.wait.max.ms": 50,
         "logger": QUIET,
     }
-    consumer = Consumer(librdkafka_config(settings) | config)
+    consumer = Consumer(consumer_config(settings) | config)
     try:
         yield consumer
     except KafkaException as error:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from confluent_kafka.admin import AdminClient
 
+from stream_agg.engine.cursor import may_be_same_topic
 from stream_agg.errors import StreamAggError
 from stream_agg.kafka.clients import QUIET, librdkafka_config, request_timeout
 from stream_agg.kafka.topics import topic_ids
@@ -29,7 +30,7 @@ class TopicWatcher:
         while not self._stopping.wait(_ASK_SECONDS):
             admin.poll(0)  # Empties the client's queue of log lines and errors.
             for name, found in topic_ids(admin, self._ids, request_timeout(self._settings)).items():
-                if found and found != self._ids[name]:
+                if not may_be_same_topic(found, self._ids[name]):
                     raise StreamAggError(
                         f"the topic {name} was deleted and made again; to go on with the new one, "
                         "start the worker again"
