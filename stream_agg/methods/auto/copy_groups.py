@@ -45,5 +45,5 @@ def members_present(question: Ints, group: Ints) -> Ints:
     array([2, 2, 1, 1])
     """
     keys = question * (int(group.max(initial=0)) + 1) + group
-    _, index, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    return counts[index]
+    ordered = np.sort(keys)
+    return ordered.searchsorted(keys, "right") - ordered.searchsorted(keys)

@@ -10,7 +10,7 @@ from stream_agg.methods.panel import Panel
 REACH = 3.0
 """A forecast is an outlier if it is further from the median than this many median distances."""
 
-_QUARTILES = np.array([0.25, 0.5, 0.75])
+_MIDDLE = np.array([0.5])
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Crowd:
         distances = segments.sum(votes[:, None] * np.abs(values - segments.spread(mean)))
         spread = disagreement = np.abs(centre_of(distances, panel))
         if panel.kind == "quantile":
-            lower, _, upper = regrid(mean, panel.levels, _QUARTILES).T
+            lower, upper = (_at_level(mean, panel.levels, level) for level in (0.25, 0.75))
             spread = disagreement + np.abs(upper - lower) / 2
         return cls(panel, votes, values, median, mean, disagreement, spread)
 
@@ -73,11 +73,17 @@ class Crowd:
 
 def centre_of(rows: Floats, panel: Panel) -> Floats:
     """Each row's entry at the level 0.5, which for numeric questions is its only one."""
-    if panel.kind == "numeric":
-        return rows[:, 0]
-    return regrid(rows, panel.levels, _QUARTILES[1:2])[:, 0]
+    return _at_level(rows, levels_of(panel), 0.5)
 
 
 def levels_of(panel: Panel) -> Floats:
     """The quantile level of each column. A plain number is scored like a median, at 0.5."""
-    return panel.levels if panel.kind == "quantile" else _QUARTILES[1:2]
+    return panel.levels if panel.kind == "quantile" else _MIDDLE
+
+
+def _at_level(rows: Floats, levels: Floats, level: float) -> Floats:
+    """Each row's quantile at a level, which is interpolated only if it is not among `levels`."""
+    stated = levels.tolist()
+    if level in stated:
+        return rows[:, stated.index(level)]
+    return regrid(rows, levels, np.array([level]))[:, 0]

@@ -4,6 +4,8 @@ The base pool is the geometric mean of the forecasts. A signal is a direction in
 moved, such as towards the recent forecasts. Both are on the scale of log probabilities.
 """
 
+from functools import reduce
+from math import isnan
 from typing import NamedTuple
 
 import numpy as np
@@ -49,18 +51,23 @@ PRIORS = {
 }
 """The signals, in the order of the coefficients."""
 
+_PLACE = {name: at for at, name in enumerate(PRIORS)}
+
 
 class Signals(NamedTuple):
-    """Option k of a question gets a probability in proportion to exp(base + terms · θ)."""
+    """Option k of a question gets a probability in proportion to exp(base + θ · terms)."""
 
     base: Floats
-    """Questions × options; −∞ in unused columns. A binary question has the options yes and no."""
+    """Options × questions; −∞ for unused options. A binary question has the options yes and no.
+
+    Questions come last, because numpy is slow to loop over a short last axis. Sums over options
+    go one by one, so that not even rounding depends on how many questions there are.
+    """
     terms: Floats
-    """Questions × options × `PRIORS`."""
+    """`PRIORS` × options × questions."""
 
     def logits(self, coefficients: Floats) -> Floats:
-        flat = self.terms.reshape(-1, len(coefficients))
-        return self.base + (flat @ coefficients).reshape(self.base.shape)
+        return self.base + (coefficients[:, None, None] * self.terms).sum(axis=0)
 
 
 def staleness(panel: Panel, votes: Floats) -> Floats:
@@ -75,67 +82,70 @@ def staleness(panel: Panel, votes: Floats) -> Floats:
 
 
 def read_signals(
-    panel: Panel, votes: Floats, log_weight: Floats, revealed: Floats | None = None
+    panel: Panel, votes: Floats, stale: Floats, log_weight: Floats, revealed: Floats | None = None
 ) -> Signals:
     """The signals of each question, from its standing forecasts alone.
 
-    `votes` and `log_weight` have an entry for each forecast. `revealed` is partial information's
-    probability for each question, or NaN where it has none.
+    `votes`, `stale` and `log_weight` have an entry for each forecast. `revealed` is partial
+    information's probability for each question, or NaN where it has none.
     """
-    segments, binary = panel.segments, panel.kind == "binary"
-    values = _yes_and_no(panel.points) if binary else panel.values
-    width = np.maximum(panel.width, 1 + binary)[:, None]
-    used = np.arange(values.shape[1]) < width
+    starts, binary = panel.segments.starts, panel.kind == "binary"
+    values = _yes_and_no(panel.values[:, 0]) if binary else panel.values.T
+    padded = not binary and panel.width.min() < len(values)
+    width = panel.width if padded else len(values)
     smoothing, floor = SMOOTHING / width, 2 * EPSILON / width
-    logs = np.log(values + segments.spread(smoothing))
+    logs = np.log(
+        values + (SMOOTHING / panel.segments.spread(panel.width) if padded else smoothing)
+    )
 
-    def pool(weights: Floats) -> Floats:
-        """The log of the geometric mean. Smoothing is undone, so a unanimous forecast is kept."""
-        pooled = np.exp(segments.sum(logs * weights[:, None])) * used
-        pooled *= (1 + SMOOTHING) / pooled.sum(axis=1, keepdims=True)
-        return np.log(np.maximum(pooled - smoothing, floor))
+    # The plain, the recent and the skilled pool are made at once, as options × 3 × questions.
+    weights = np.array([votes, votes * np.exp(-stale), votes * np.exp(log_weight)])
+    totals = np.add.reduceat(weights, starts, axis=1)
+    pools = np.exp(np.add.reduceat(weights * logs[:, None], starts, axis=2) / totals)
+    if padded:
+        used = np.arange(len(values))[:, None] < width
+        pools *= used[:, None]
+    pools *= (1 + SMOOTHING) / reduce(np.add, pools)
+    # Smoothing is undone, so that a unanimous forecast is kept.
+    base, recent, skilled = np.log(np.maximum(pools - smoothing, floor)).swapaxes(0, 1)
+    crowd = totals[0]
 
-    def reweighted(weights: Floats) -> Floats:
-        return pool(weights / segments.spread(segments.sum(weights))) - base
+    def average(x: Floats) -> Floats:
+        return np.add.reduceat(votes * x, starts, axis=1) / crowd
 
-    shares = votes / segments.spread(segments.sum(votes))
-    base = pool(shares)
-    mean = segments.sum(values * shares[:, None])
-    variance = (segments.sum(values**2 * shares[:, None]) - mean**2).max(axis=1, keepdims=True)
+    mean = average(values)
+    variance = (average(values * values) - mean * mean).max(axis=0)
     diversity = variance / (variance + AGREEMENT**2)
-    crowd = segments.sum(votes)[:, None]
-    breadth = diversity * crowd / (crowd + SMALL_CROWD)
-    found = {
-        "confidence": base,
-        "diversity": breadth * base,
-        "mean": np.log(np.maximum(mean, floor)) - base,
-        "recency": reweighted(votes * np.exp(-staleness(panel, votes))),
-    }
-    if log_weight.any():
-        found["skill"] = reweighted(votes * np.exp(log_weight))
+    terms = np.zeros((len(PRIORS), *base.shape))
+    terms[_PLACE["confidence"]] = news = base
+    terms[_PLACE["mean"]] = np.log(np.maximum(mean, floor)) - base
+    terms[_PLACE["recency"]] = recent - base
+    terms[_PLACE["skill"]] = skilled - base
     if binary:
-        found["lean_to_yes"] = np.array([1.0, 0.0])
-        if not np.isnan(panel.prior).all():
-            found["prior"] = news = _beyond(base, panel.prior)
-            found["diversity"] = breadth * np.where(np.isnan(panel.prior)[:, None], base, news)
-        if not np.isnan(panel.crowd_probability).all():
-            surprise = logs - np.log(_yes_and_no(panel.crowd_probability) + SMOOTHING / 2)
+        terms[_PLACE["lean_to_yes"], 0] = 1
+        if _any_known(panel.prior):
+            terms[_PLACE["prior"]] = beyond = _beyond(base, panel.prior)
+            news = np.where(np.isnan(panel.prior), base, beyond)
+        if _any_known(panel.crowd_probability):
+            surprise = logs - np.log(_yes_and_no(panel.crowd_probability) + smoothing)
             surprise[np.isnan(surprise)] = 0
-            found["crowd_probability"] = diversity * segments.sum(surprise * shares[:, None])
+            terms[_PLACE["crowd_probability"]] = diversity * average(surprise)
         if revealed is not None:
-            found["partial_information"] = -_beyond(base, revealed)
-
-    terms = np.zeros((*base.shape, len(PRIORS)))
-    for at, name in enumerate(PRIORS):
-        if name in found:
-            terms[:, :, at] = found[name]
-    return Signals(np.where(used, base, -np.inf), terms)
+            terms[_PLACE["partial_information"]] = -_beyond(base, revealed)
+    terms[_PLACE["diversity"]] = diversity * crowd / (crowd + SMALL_CROWD) * news
+    return Signals(np.where(used, base, -np.inf) if padded else base, terms)
 
 
 def _yes_and_no(probability: Floats) -> Floats:
-    return np.stack([probability, 1 - probability], axis=1)
+    return np.array([probability, 1 - probability])
+
+
+def _any_known(values: Floats) -> bool:
+    return not isnan(np.fmax.reduce(values))
 
 
 def _beyond(base: Floats, probability: Floats) -> Floats:
     """The pool's log probabilities minus those of another forecast; 0 where that is NaN."""
-    return np.nan_to_num(base - np.log(np.maximum(_yes_and_no(probability), EPSILON)))
+    beyond = base - np.log(np.maximum(_yes_and_no(probability), EPSILON))
+    beyond[np.isnan(beyond)] = 0
+    return beyond

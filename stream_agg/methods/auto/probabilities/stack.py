@@ -3,6 +3,7 @@
 A field's `name=` is its key in a stored model. Other releases read those keys, so they are fixed.
 """
 
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -62,6 +63,16 @@ class ProbabilityModel(Model, frozen=True):
     audition: SnapshotValidation | None = None
     """Progressive validation's record. Only a refit needs it, so the served model has None."""
 
+    @cached_property
+    def _vector(self) -> Floats:
+        """The coefficients in the order of `PRIORS`."""
+        return np.array([self.coefficients[name] for name in PRIORS])
+
+    @cached_property
+    def _log_weights(self) -> Floats:
+        """`merit`, followed by a newcomer's."""
+        return np.append(self.merit, 0.0).astype(np.float64)
+
     def served(self) -> Self:
         return replace(self, audition=None)
 
@@ -92,6 +103,9 @@ class ProbabilityModel(Model, frozen=True):
 
 
 _INITIAL = dict(zip(PRIORS, INITIAL_COEFFICIENTS.tolist(), strict=True))
+_UNTRAINED = ProbabilityModel(
+    _INITIAL, {}, 0, Roster(()), np.zeros(0), Copies(Roster(()), np.zeros(0, np.int16))
+)
 
 
 class ProbabilityStack(Method, frozen=True):
@@ -126,7 +140,7 @@ class ProbabilityStack(Method, frozen=True):
                 lives, snapshots, previous.audition if previous else None
             )
             answers = validation.answers[snapshots.question, snapshots.stage].astype(np.float64)
-        signals = read_signals(panel, votes, log_weight_then, answers)
+        signals = read_signals(panel, votes, staleness(panel, votes), log_weight_then, answers)
         fitted = posterior_mode(signals, happened, snapshots.weight).round(6)
 
         coefficients = dict(zip(PRIORS, fitted.tolist(), strict=True))
@@ -143,20 +157,14 @@ class ProbabilityStack(Method, frozen=True):
         )
 
     def predict(self, panel: Panel, model: ProbabilityModel | None) -> Pooled:
-        if model is None:
-            coefficients, answers = _INITIAL, None
-            votes, log_weight = np.ones(len(panel.time)), np.zeros(len(panel.time))
-        else:
-            coefficients = _INITIAL | model.coefficients
-            answers = revealed(panel, model.structure) if model.structure else None
-            votes, log_weight = (
-                model.copies.votes(panel),
-                model.roster.gather(panel, model.merit, 0.0),
-            )
-        signals = read_signals(panel, votes, log_weight, answers)
-        values = probabilities(signals, np.array([coefficients[name] for name in PRIORS]))
-        weights = _influence(coefficients, votes, log_weight, staleness(panel, votes))
-        return Pooled(values[:, : panel.values.shape[1]], weights=panel.segments.normalise(weights))
+        model, segments = model or _UNTRAINED, panel.segments
+        votes = model.copies.votes(panel)
+        stale, log_weight = staleness(panel, votes), model._log_weights[model.roster.find(panel)]
+        answers = revealed(panel, model.structure) if model.structure else None
+        signals = read_signals(panel, votes, stale, log_weight, answers)
+        values = probabilities(signals, model._vector)[: panel.values.shape[1]].T
+        weights = _influence(model.coefficients, votes, log_weight, stale)
+        return Pooled(values, weights=weights / segments.spread(segments.sum(weights)))
 
 
 def _influence(
@@ -173,6 +181,7 @@ def _influence(
 
 def _effects(signals: Signals, coefficients: Floats, weight: Floats) -> Floats:
     """The probability that each signal moves between options, to first order and on average."""
-    chances = probabilities(signals, coefficients)[:, None]
-    moved = chances @ np.abs(signals.terms - chances @ signals.terms) / 2
-    return (weight @ moved[:, 0] / weight.sum() * np.abs(coefficients)).round(6)
+    chances = probabilities(signals, coefficients)
+    expected = np.einsum("koq,oq->kq", signals.terms, chances)[:, None]
+    moved = np.abs(signals.terms - expected).reshape(len(PRIORS), -1) @ (chances * weight).ravel()
+    return (moved / 2 / weight.sum() * np.abs(coefficients)).round(6)

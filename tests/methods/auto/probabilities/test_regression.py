@@ -13,14 +13,14 @@ from stream_agg.methods.auto.probabilities.signals import PRIORS, Signals
 
 def test_the_mode_agrees_with_a_general_optimiser():
     random = np.random.default_rng(0)
-    signals = Signals(random.normal(size=(400, 3)), random.normal(size=(400, 3, len(PRIORS))))
+    signals = Signals(random.normal(size=(400, 3)).T, random.normal(size=(400, 3, len(PRIORS))).T)
     truth = np.resize([1.5, -0.5, 0.3], len(PRIORS))
-    happened = (signals.logits(truth) + random.gumbel(size=(400, 3))).argmax(axis=1)
+    happened = (signals.logits(truth).T + random.gumbel(size=(400, 3))).argmax(axis=1)
     weight = random.random(400)
     centre, scale, low, high = np.array(list(PRIORS.values())).T
 
     def loss(coefficients):
-        given = probabilities(signals, coefficients)[np.arange(400), happened]
+        given = probabilities(signals, coefficients)[happened, np.arange(400)]
         return (
             -weight @ np.log(given)
             - stats.t.logpdf(coefficients, DEGREES_OF_FREEDOM, centre, scale).sum()

@@ -238,3 +238,13 @@ def test_the_served_model_is_small_and_predicts_the_same():
     assert np.array_equal(
         predict(panel, load_model(stored, ProbabilityModel)), predict(panel, model)
     )
+
+
+@pytest.mark.parametrize("options", [2, 20])
+def test_not_even_rounding_depends_on_the_batch(options):
+    random = np.random.default_rng(0)
+    forecasts, outcome = random.dirichlet(np.ones(options), (40, 9)), np.arange(40) % options
+    panel = Panel.of("choice", forecasts, outcome=outcome)
+    model = fit(panel)
+    alone = [predict(panel.take([at]), model)[0] for at in range(40)]
+    assert np.array_equal(alone, predict(panel, model))
