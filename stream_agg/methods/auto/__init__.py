@@ -2,7 +2,8 @@
 
 It is a stack: a regression that weighs several simple pools and fitted models by how well each
 predicted past outcomes. `probabilities` has the stack for binary and choice questions, and
-`numbers` has the one for numeric and quantile questions. `docs/auto.md` describes both.
+`numbers` has the one for numeric and quantile questions. Both find `copies` in the same way, and
+test their models by the same `validation`. `docs/auto.md` describes all of it.
 """
 
 from typing import Any

@@ -20,21 +20,19 @@ def keys(mapping):
 
 def test_the_keys_of_a_model_of_probabilities():
     model = stored("binary")["probabilities"]
-    assert keys(model) == "coefficients effects questions roster merit copies structure audition"
+    assert keys(model) == "coefficients effects questions roster merit copies structure validation"
     assert keys(model["copies"]) == "roster group"
-    assert keys(model["audition"]) == "structure untrained questions answers"
+    assert keys(model["validation"]) == "fits due_in questions predictions"
 
 
 def test_the_keys_of_a_model_of_numbers():
     model = stored("numeric")["numbers"]
     assert keys(model) == (
-        "questions forecasters series yardstick trust coefficients band never_negative fits memory"
+        "questions forecasters series yardstick trust coefficients band never_negative fits "
+        "validation memory"
     )
     assert keys(model["forecasters"]) == "roster skill family group"
     assert keys(model["yardstick"]) == "share ratio"
-    assert keys(model["memory"]) == "trials past"
-    assert keys(model["memory"]["past"]) == "times coefficients"
-    candidates = model["memory"]["trials"]
-    assert keys(candidates) == "trials questions centres"
-    assert keys(candidates["trials"][0]) == "method fits due_in"
-    assert keys(candidates["trials"][0]["fits"][0]) == "method time stored"
+    assert keys(model["validation"]) == "candidates stack"
+    _, fit = model["validation"]["candidates"]["lvbc"]["fits"][0]
+    assert keys(fit) == "method time stored"

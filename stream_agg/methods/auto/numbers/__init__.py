@@ -1,6 +1,6 @@
 """`auto` for numeric and quantile questions: a skill-weighted pool, and corrections to it.
 
-`crowd` limits outliers, `copies` makes copies of a forecaster share a vote, and `corrections` lists
+`crowd` limits outliers, `votes` makes copies of a forecaster share a vote, and `corrections` lists
 the ways in which the pool may be moved. `learning` performs a refit: `regression` finds the size of
 each correction, `trust` decides how far the result may depart from the median, and `band` gives it
 an interval. `stack` applies the resulting `model` to open questions.

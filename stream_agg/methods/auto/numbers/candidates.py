@@ -7,12 +7,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from msgspec import field
 from msgspec.structs import replace
 
-from stream_agg.methods.arrays import Floats
+from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.auto.numbers.crowd import centre_of
-from stream_agg.methods.auto.validation import MIN_QUESTIONS, newest_fit_before, previous_rows
+from stream_agg.methods.auto.validation import Schedule, Validation, earliest, validate
 from stream_agg.methods.base import Method, Model, Roster
 from stream_agg.methods.bayesian_consensus.lvbc import GroupModel, Lvbc
 from stream_agg.methods.evidence import Evidence
@@ -24,10 +23,9 @@ FITTED_METHODS: dict[str, Method] = {
     "lvbc": Lvbc(restarts=4),
     "partial_information": PartialInformation(forecasters=20, grid=3),
 }
-PATIENCE = {"lvbc": 0.3, "partial_information": 1.0}
-"""A candidate is refitted once the new questions are this share of those that it last saw."""
-KEPT_FITS = 3
-"""How many fits of a candidate are kept: the newest may be too late for a question's cutoff."""
+SCHEDULES = {"lvbc": Schedule(patience=0.3), "partial_information": Schedule(patience=1.0)}
+SERVED = {"numeric": ("lvbc", "partial_information"), "quantile": ("lvbc",)}
+"""The candidates for each kind of question."""
 
 
 class CandidateFit(Model, frozen=True):
@@ -62,72 +60,23 @@ class CandidateFit(Model, frozen=True):
 
     def centres(self, panel: Panel) -> Floats:
         """The model's central estimate for each question, or NaN where it has none."""
-        method = FITTED_METHODS[self.method]
-        pooled = method.predict(panel, self.model) if panel.kind in method.kinds else None
+        pooled = FITTED_METHODS[self.method].predict(panel, self.model)
         return np.full(len(panel), np.nan) if pooled is None else centre_of(pooled.values, panel)
 
 
-class CandidateHistory(Model, frozen=True):
-    """The last few fits of one candidate, oldest first."""
+def validate_candidate(
+    name: str, evidence: Evidence, previous: Validation[CandidateFit] | None
+) -> Validation[CandidateFit]:
+    """Test one of the `FITTED_METHODS`. Its prediction is its central estimate at the cutoff."""
+    window = evidence.resolved
 
-    method: str
-    fits: tuple[CandidateFit, ...] = ()
-    due_in: float = MIN_QUESTIONS
-    """How many more questions must be resolved before the next fit."""
+    def fit(count: int, last: CandidateFit | None) -> CandidateFit | None:
+        model = FITTED_METHODS[name].fit(earliest(evidence, count), last.model if last else None)
+        time = float(window.resolved[count - 1])
+        return CandidateFit(name, time, dump_model(model)) if model else None
 
-    def after(self, evidence: Evidence, new_questions: int) -> "CandidateHistory":
-        """The history once `new_questions` more are resolved, with a new fit if one is due."""
-        method, resolved = FITTED_METHODS[self.method], evidence.resolved
-        if new_questions < self.due_in or evidence.kind not in method.kinds:
-            return CandidateHistory(self.method, self.fits, self.due_in - new_questions)
-        fits = self.fits
-        if model := method.fit(evidence, fits[-1].model if fits else None):
-            fits = (
-                *fits,
-                CandidateFit(self.method, float(resolved.resolved[-1]), dump_model(model)),
-            )
-        due_in = max(PATIENCE[self.method] * len(resolved), MIN_QUESTIONS)
-        return CandidateHistory(self.method, fits[-KEPT_FITS:], due_in)
+    def predict(fitted: CandidateFit, questions: Ints) -> Floats:
+        return fitted.centres(window.take(questions))[:, None]
 
-    def predict_unseen(self, panel: Panel) -> Floats:
-        """Predict each question with the newest fit from before its cutoff, or give NaN."""
-        centres = np.full(len(panel), np.nan)
-        newest = newest_fit_before([fit.time for fit in self.fits], panel.cutoff)
-        for at, fit in enumerate(self.fits):
-            if (chosen := newest == at).any():
-                centres[chosen] = fit.centres(panel if chosen.all() else panel.take(chosen))
-        return centres
-
-
-class CutoffValidation(Model, frozen=True):
-    """Each candidate's history, and its prediction at the cutoff of each question in the window."""
-
-    histories: list[CandidateHistory] = field(name="trials")
-    questions: list[str]
-    centres: Floats
-    """Questions × candidates; NaN where a candidate had no fit from before the cutoff."""
-
-    @classmethod
-    def start(cls, evidence: Evidence) -> "CutoffValidation":
-        """Fit the candidates on the older half of a first window, so the newer half tests them."""
-        histories = [CandidateHistory(name) for name in FITTED_METHODS]
-        half = len(evidence.lives) // 2
-        if half >= MIN_QUESTIONS:
-            older = Evidence(evidence.lives.take(slice(half)))
-            histories = [history.after(older, len(older.resolved)) for history in histories]
-        return cls(histories, [], np.empty((0, len(histories))))
-
-    def after(self, evidence: Evidence) -> "CutoffValidation":
-        """Predict the newly resolved questions, and then refit the candidates that are due."""
-        panel = evidence.resolved
-        row = previous_rows(self.questions, panel.question)
-        centres = np.empty((len(panel), len(self.histories)))
-        centres[row >= 0] = self.centres[row[row >= 0]]
-        new = panel.take(row < 0)
-        centres[row < 0] = np.transpose([history.predict_unseen(new) for history in self.histories])
-        histories = [history.after(evidence, len(new)) for history in self.histories]
-        return CutoffValidation(histories, panel.question.tolist(), centres)
-
-    def newest(self) -> dict[str, CandidateFit]:
-        """The newest fit of each candidate that has one, by the name of its method."""
-        return {history.method: history.fits[-1] for history in self.histories if history.fits}
+    untested = np.array([np.nan])
+    return validate(previous, window, SCHEDULES[name], fit=fit, predict=predict, untested=untested)

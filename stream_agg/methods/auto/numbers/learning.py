@@ -11,9 +11,14 @@ from dataclasses import replace
 import numpy as np
 
 from stream_agg.methods.arrays import Floats, Ints
+from stream_agg.methods.auto.copies import find_copy_groups
 from stream_agg.methods.auto.numbers.band import fit_band
-from stream_agg.methods.auto.numbers.candidates import CandidateFit, CutoffValidation
-from stream_agg.methods.auto.numbers.copies import count_votes, find_copy_groups
+from stream_agg.methods.auto.numbers.candidates import (
+    FITTED_METHODS,
+    SERVED,
+    CandidateFit,
+    validate_candidate,
+)
 from stream_agg.methods.auto.numbers.corrections import (
     MAX_CHANGE,
     MEDIAN,
@@ -26,7 +31,7 @@ from stream_agg.methods.auto.numbers.model import ForecasterRecords, NumberModel
 from stream_agg.methods.auto.numbers.regression import fit_coefficients
 from stream_agg.methods.auto.numbers.resolution_order import ResolutionOrder
 from stream_agg.methods.auto.numbers.running_averages import RunningAverages
-from stream_agg.methods.auto.numbers.trust import CoefficientHistory, earned_trust
+from stream_agg.methods.auto.numbers.trust import earned_trust
 from stream_agg.methods.auto.numbers.units import (
     ABSURD,
     DATA_ERROR,
@@ -36,6 +41,8 @@ from stream_agg.methods.auto.numbers.units import (
     in_units,
     recent_errors,
 )
+from stream_agg.methods.auto.numbers.votes import count_votes
+from stream_agg.methods.auto.validation import Schedule, validate
 from stream_agg.methods.base import Roster
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
@@ -61,6 +68,8 @@ TRAINING_LEVELS = 7
 """Quantile questions are trained on at most this many of their levels."""
 MAX_ROSTER = 2000
 """The model keeps about this many forecasters. Those absent for longest become newcomers again."""
+STACK_SCHEDULE = Schedule(patience=0, least=0, kept=500, parts=4)
+"""The coefficients are cheap and small, so every refit finds them anew and many are kept."""
 
 
 def learn(evidence: Evidence, validation: ValidationState | None) -> NumberModel:
@@ -83,22 +92,34 @@ def learn(evidence: Evidence, validation: ValidationState | None) -> NumberModel
     pools = SkillPools.of(crowd, skill_then)
     bias_then, bias_now = _biases(in_units(panel.outcome - pools.centre, units), order, series)
 
-    candidates = (validation.candidates if validation else CutoffValidation.start(evidence)).after(
-        evidence
-    )
-    corrections = in_units(pools.corrections(units, bias_then, candidates.centres), units)
+    centres, candidates = np.full((len(panel), len(FITTED_METHODS)), np.nan), {}
+    for at, name in enumerate(FITTED_METHODS):
+        if name in SERVED[panel.kind]:
+            earlier = validation.candidates.get(name) if validation else None
+            candidates[name] = validate_candidate(name, evidence, earlier)
+            centres[:, at] = candidates[name].predictions[:, 0]
+    corrections = in_units(pools.corrections(units, bias_then, centres), units)
     corrections = np.clip(corrections, -MAX_CHANGE, MAX_CHANGE)
     errors = np.clip(in_units(panel.outcome[:, None] - pools.values, units), -ABSURD, ABSURD)
     recency = 0.5 ** (order.newer / max(STACK_HALF_LIFE * order.cycle_size, MIN_HALF_LIFE))
     weights, levels = recency * importance(units, order), levels_of(panel)
 
-    def regress(until: float) -> Floats:
-        known, prior = weights * (panel.resolved <= until), PRIOR_MEANS[panel.kind]
+    prior = PRIOR_MEANS[panel.kind]
+
+    def regress(count: int, _: Floats | None) -> Floats:
+        known = weights * (np.arange(len(panel)) < count)
         return fit_coefficients(corrections, errors, levels, known, order, prior)
 
-    past = validation.past if validation else CoefficientHistory.backfilled(panel, regress)
-    coefficients = regress(np.inf)
-    of_stack = errors - np.einsum("qlk,qk->ql", corrections, past.in_force(panel))
+    stack = validate(
+        validation.stack if validation else None,
+        panel,
+        STACK_SCHEDULE,
+        fit=regress,
+        predict=lambda coefficients, _: coefficients,
+        untested=prior,
+    )
+    _, coefficients = stack.fits[-1]
+    of_stack = errors - np.einsum("qlk,qk->ql", corrections, stack.predictions)
     of_median = errors - corrections @ MEDIAN
     trust = earned_trust(of_stack, of_median, levels, weights, order)
     trusted = trust * coefficients + (1 - trust) * MEDIAN
@@ -108,7 +129,7 @@ def learn(evidence: Evidence, validation: ValidationState | None) -> NumberModel
         issued = np.clip(trust * of_stack + (1 - trust) * of_median, -MAX_ERROR, MAX_ERROR)
         band = fit_band(issued[units > 0, 0], recency[units > 0])
 
-    fits = candidates.newest()
+    fits = {name: each.newest for name, each in candidates.items() if each.newest}
     records = zip(error_now.tolist(), *bias_now.T.tolist(), strict=True)
     return NumberModel(
         questions=len(panel),
@@ -120,7 +141,7 @@ def learn(evidence: Evidence, validation: ValidationState | None) -> NumberModel
         band=band,
         never_negative=bool(panel.outcome.min() >= 0),
         fits=[fit for name, fit in fits.items() if trusted[NAMES.index(name)]],
-        memory=ValidationState(candidates, past.followed_by(coefficients, panel)),
+        memory=ValidationState(candidates, stack),
     )
 
 

@@ -10,11 +10,11 @@ from msgspec import field
 from msgspec.structs import replace
 
 from stream_agg.methods.arrays import Floats
-from stream_agg.methods.auto.numbers.candidates import CandidateFit, CutoffValidation
-from stream_agg.methods.auto.numbers.copies import ORIGINAL
+from stream_agg.methods.auto.copies import ORIGINAL
+from stream_agg.methods.auto.numbers.candidates import CandidateFit
 from stream_agg.methods.auto.numbers.corrections import CANDIDATES, NAMES, SHARPNESS, TOP_SHARPNESS
-from stream_agg.methods.auto.numbers.trust import CoefficientHistory
 from stream_agg.methods.auto.numbers.units import UnitBlend
+from stream_agg.methods.auto.validation import Validation
 from stream_agg.methods.base import Model, Roster
 
 NOTABLE = 0.05
@@ -54,8 +54,12 @@ class ForecasterRecords(Model, frozen=True):
 class ValidationState(Model, frozen=True):
     """What a refit leaves for the next, to judge the candidates and the stack out of sample."""
 
-    candidates: CutoffValidation = field(name="trials")
-    past: CoefficientHistory
+    candidates: dict[str, Validation[CandidateFit]]
+    stack: Validation[Floats]
+    """Its fits are coefficients, and so are its predictions: those in force at each cutoff.
+
+    What they multiply is computed anew at each refit, so that corrected outcomes take effect.
+    """
 
 
 class NumberModel(Model, frozen=True):
@@ -77,12 +81,14 @@ class NumberModel(Model, frozen=True):
     """True if no outcome in the training window was below 0."""
     fits: list[CandidateFit]
     """The candidates whose coefficient is not 0. Only these are run to make a consensus."""
-    memory: ValidationState | None
+    memory: ValidationState | None = field(name="validation", default=None)
     """Progressive validation's record. Only a refit needs it, so the served model has None."""
+    _unread: Any = field(name="memory", default=None)
+    """Workers of release 0.1.0 require this key. What they keep in it, a refit rebuilds."""
 
     def served(self) -> "NumberModel":
         fits = [fit.narrowed_to(self.forecasters.roster.names) for fit in self.fits]
-        return replace(self, fits=fits, memory=None)
+        return replace(self, fits=fits, memory=None, _unread=None)
 
     def describe_forecasters(self) -> dict[str, dict[str, Any]]:
         """Each forecaster's share of the pools if all of them forecast, and the LVBC group."""

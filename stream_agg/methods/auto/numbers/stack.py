@@ -4,12 +4,13 @@ import numpy as np
 
 from stream_agg.events.kinds import NUMBER_KINDS
 from stream_agg.methods.arrays import Floats
+from stream_agg.methods.auto.copies import UNKNOWN
 from stream_agg.methods.auto.numbers.candidates import FITTED_METHODS
-from stream_agg.methods.auto.numbers.copies import UNKNOWN, count_votes
 from stream_agg.methods.auto.numbers.corrections import SkillPools
 from stream_agg.methods.auto.numbers.crowd import Crowd
 from stream_agg.methods.auto.numbers.learning import learn
 from stream_agg.methods.auto.numbers.model import NumberModel
+from stream_agg.methods.auto.numbers.votes import count_votes
 from stream_agg.methods.base import Method, Pooled
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel

@@ -7,16 +7,12 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from msgspec import field
 from msgspec.structs import replace
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
 from stream_agg.methods.arrays import Floats
-from stream_agg.methods.auto.probabilities.candidate import (
-    SnapshotValidation,
-    revealed,
-    validate_candidate,
-)
-from stream_agg.methods.auto.probabilities.copies import Copies
+from stream_agg.methods.auto.probabilities.candidate import revealed, validate_candidate
 from stream_agg.methods.auto.probabilities.regression import (
     INITIAL_COEFFICIENTS,
     posterior_mode,
@@ -25,6 +21,8 @@ from stream_agg.methods.auto.probabilities.regression import (
 from stream_agg.methods.auto.probabilities.signals import PRIORS, Signals, read_signals, staleness
 from stream_agg.methods.auto.probabilities.skill import SkillRecords
 from stream_agg.methods.auto.probabilities.snapshots import Snapshots
+from stream_agg.methods.auto.probabilities.votes import Copies
+from stream_agg.methods.auto.validation import Validation
 from stream_agg.methods.base import Method, Model, Pooled, Roster
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
@@ -60,7 +58,7 @@ class ProbabilityModel(Model, frozen=True):
     copies: Copies
     structure: InformationStructure | None = None
     """Partial information's Σ, or None while that signal's coefficient is 0."""
-    audition: SnapshotValidation | None = None
+    audition: Validation[InformationStructure] | None = field(name="validation", default=None)
     """Progressive validation's record. Only a refit needs it, so the served model has None."""
 
     @cached_property
@@ -136,10 +134,9 @@ class ProbabilityStack(Method, frozen=True):
         happened, validation, answers = panel.outcome.astype(np.int64), None, None
         if panel.kind == "binary":
             happened = 1 - happened
-            validation = validate_candidate(
-                lives, snapshots, previous.audition if previous else None
-            )
-            answers = validation.answers[snapshots.question, snapshots.stage].astype(np.float64)
+            earlier = previous.audition if previous else None
+            validation = validate_candidate(evidence, snapshots, earlier)
+            answers = validation.predictions[snapshots.question, snapshots.stage]
         signals = read_signals(panel, votes, staleness(panel, votes), log_weight_then, answers)
         fitted = posterior_mode(signals, happened, snapshots.weight).round(6)
 
@@ -152,7 +149,7 @@ class ProbabilityStack(Method, frozen=True):
             Roster(panel.names[member] for member in members.tolist()),
             records.log_weight(members).astype(np.float32),
             copies,
-            validation.structure if validation and coefficients["partial_information"] else None,
+            validation.newest if validation and coefficients["partial_information"] else None,
             validation,
         )
 

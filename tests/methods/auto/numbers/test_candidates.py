@@ -1,28 +1,41 @@
 import numpy as np
 import pytest
 
-from stream_agg.methods.auto.numbers.candidates import CandidateFit, CutoffValidation
+from stream_agg.methods.auto.numbers.candidates import (
+    FITTED_METHODS,
+    CandidateFit,
+    validate_candidate,
+)
 from stream_agg.methods.evidence import Evidence
+from stream_agg.methods.storage import dump_model
+
+both_candidates = pytest.mark.parametrize("name", ["lvbc", "partial_information"])
 
 
-def validation_after(panel, ends):
-    validation = CutoffValidation.start(Evidence(panel.take(slice(ends[0]))))
+def validation_after(name, panel, ends):
+    validation = None
     for end in ends:
-        validation = validation.after(Evidence(panel.take(slice(end))))
+        validation = validate_candidate(name, Evidence(panel.take(slice(end))), validation)
     return validation
 
 
-def test_a_model_is_tested_only_on_questions_that_closed_after_its_last_outcome(world):
+@both_candidates
+def test_a_model_is_tested_only_on_questions_that_closed_after_its_last_outcome(world, name):
     panel = world(questions=60).panel(resolved=np.arange(60) + 5.5)
-    tested = np.isfinite(validation_after(panel, [20, 40, 60]).centres)
+    tested = np.isfinite(validation_after(name, panel, [20, 40, 60]).predictions)
     assert not tested[:25].any()
     assert tested[25:].all()
 
 
-def test_a_large_first_window_tests_its_newer_half(world):
-    tested = np.isfinite(validation_after(world(questions=100).panel(), [100]).centres)
+@both_candidates
+def test_a_large_first_window_tests_its_newer_half(world, name):
+    panel = world(questions=100).panel(scale=3)
+    validation = validation_after(name, panel, [100])
+    tested = np.isfinite(validation.predictions)
     assert not tested[:50].any()
     assert tested[50:].all()
+    older = FITTED_METHODS[name].fit(Evidence(panel.take(slice(50))), None)
+    assert validation.fits[0][1].stored == dump_model(older)
 
 
 def test_lvbc_earns_weight_where_its_groups_are_real(world, trained):
@@ -46,7 +59,7 @@ def test_a_model_without_weight_is_not_run(world, trained, monkeypatch):
 
 def test_a_narrowed_fit_is_smaller_and_answers_alike_for_those_it_keeps(world):
     panel = world(questions=60, noise=np.linspace(0.3, 3, 30)).panel(scale=3)
-    fit = validation_after(panel, [60]).newest()["lvbc"]
+    fit = validation_after("lvbc", panel, [60]).newest
     narrowed, few = fit.narrowed_to(panel.names[:10]), panel.keep(panel.forecaster < 10)
     assert narrowed.model.roster.names == panel.names[:10]
     assert narrowed.centres(few) == pytest.approx(fit.centres(few), abs=1e-4)

@@ -25,14 +25,14 @@ def informed(questions):
 def test_each_answer_comes_from_a_structure_that_had_not_seen_the_question():
     panel = informed(130)
     first = STACK.fit(Evidence(panel.take(slice(100))), None)
-    answers = first.audition.answers[:, -1]
+    answers = first.audition.predictions[:, -1]
     assert np.isnan(answers[:50]).all()
     assert np.isfinite(answers[50:]).all()
 
     stored = load_model(dump_model(first), ProbabilityModel)
     second = STACK.fit(Evidence(panel.take(slice(60, None))), stored).audition
-    unseen = revealed(panel.take(slice(100, None)), first.audition.structure)
-    assert second.answers[:, -1] == pytest.approx([*answers[60:], *unseen], abs=1e-6)
+    unseen = revealed(panel.take(slice(100, None)), first.audition.newest)
+    assert second.predictions[:, -1] == pytest.approx([*answers[60:], *unseen], abs=1e-6)
 
 
 def test_partial_information_earns_weight_where_its_model_holds():
@@ -53,6 +53,6 @@ def test_partial_information_is_not_served_without_weight():
     noisy = ndtr(truth + random.normal(size=(300, 8)) * np.linspace(0.2, 2, 8))
     panel = Panel.of("binary", noisy, outcome=random.random(300) < ndtr(truth[:, 0]))
     model = STACK.fit(Evidence(panel), None)
-    assert model.audition.structure is not None
+    assert model.audition.newest is not None
     assert model.coefficients["partial_information"] == 0
     assert model.served().structure is None

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import expit
 
 from stream_agg.methods import Panel
-from stream_agg.methods.auto.probabilities.copies import MIN_VOTES, Copies
+from stream_agg.methods.auto.probabilities.votes import MIN_VOTES, Copies
 
 
 def crowd(questions, size):

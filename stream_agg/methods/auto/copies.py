@@ -1,0 +1,126 @@
+"""The search for copies: forecasters who keep giving the same forecasts, and so share one vote.
+
+Over the recent resolved questions that they both answered, two forecasters are alike if
+
+    Σ (difference of their deviations from the crowd)² + handicap  <  Σ tolerance
+
+Pairs that are alike are linked into groups, so a copy of a copy joins the original. Only the
+deviations and tolerances depend on the kind of question. Each stack's `votes` module then shares
+out the votes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from stream_agg.events.kinds import PROBABILITY_KINDS
+from stream_agg.methods.arrays import Bools, Floats, Ints
+from stream_agg.methods.panel import Panel
+
+UNKNOWN, ORIGINAL = -1, 0
+"""The labels of forecasters who were not compared, and of those who were and have no copy."""
+
+MIN_SHARED = 5
+"""Two forecasters are compared once they share this many questions on which the crowd differed."""
+NUMBER_LIMITS, PROBABILITY_LIMITS = (100, 300), (300, 1000)
+"""How many recent questions and active forecasters are compared, which bounds the cost."""
+
+SAME_NUMBERS = 0.15
+"""The greatest root mean square distance between copies, in standard deviations of the crowd.
+
+Independent forecasters are about 1.4 apart.
+"""
+SAME_PROBABILITIES = 0.1
+"""The greatest mean square difference between copies, as a share of the crowd's typical one."""
+MAX_TYPICAL = 0.02
+"""The typical difference is capped here, or experts who agree in a noisy crowd would be copies."""
+HANDICAP = 0.6
+"""Probabilities start this many typical differences apart, as honest ones often tie when round."""
+
+
+class _Measure(NamedTuple):
+    """The terms of the test. A question with no tolerance is no evidence."""
+
+    deviation: Floats
+    """An entry for each forecast."""
+    tolerance: Floats
+    """An entry for each question."""
+    handicap: float = 0.0
+
+
+def find_copy_groups(resolved: Panel) -> Ints:
+    """Label each forecaster of a panel of standing forecasts that is in order of resolution.
+
+    Copies of each other share a label of 1 or more. Everyone else is `ORIGINAL` or `UNKNOWN`.
+    """
+    of_probabilities = resolved.kind in PROBABILITY_KINDS
+    questions, forecasters = PROBABILITY_LIMITS if of_probabilities else NUMBER_LIMITS
+    panel = resolved.take(slice(-questions, None))
+    measure = _of_probabilities(panel) if of_probabilities else _of_numbers(panel)
+
+    informative = panel.segments.spread(measure.tolerance > 0)
+    activity = np.bincount(panel.forecaster[informative], minlength=len(panel.names))
+    compared = (activity >= MIN_SHARED) & _among_most_active(activity, forecasters)
+    rows = informative & compared[panel.forecaster]
+    cells = panel.segments.owner[rows], (compared.cumsum() - 1)[panel.forecaster[rows]]
+    x, given = np.zeros((2, len(panel), compared.sum()))
+    x[cells], given[cells] = measure.deviation[rows], 1
+
+    half = (x * x).T @ given - x.T @ x
+    alike = half + half.T + measure.handicap < (given.T * measure.tolerance) @ given
+    alike &= given.T @ given >= MIN_SHARED
+    np.fill_diagonal(alike, False)
+    labels = np.where(compared, ORIGINAL, UNKNOWN)
+    if (copied := alike.any(axis=1)).any():
+        graph = scipy.sparse.csr_array(alike[copied][:, copied])
+        _, groups = scipy.sparse.csgraph.connected_components(graph, directed=False)
+        labels[np.flatnonzero(compared)[copied]] = groups + 1
+    return labels
+
+
+def members_present(question: Ints, group: Ints) -> Ints:
+    """For each forecast, how many on its question come from its group, itself included.
+
+    >>> members_present(question=np.array([0, 0, 0, 1]), group=np.array([4, 4, 2, 4]))
+    array([2, 2, 1, 1])
+    """
+    keys = question * (int(group.max(initial=0)) + 1) + group
+    ordered = np.sort(keys)
+    return ordered.searchsorted(keys, "right") - ordered.searchsorted(keys)
+
+
+def _of_numbers(panel: Panel) -> _Measure:
+    """Numbers have no natural unit, so they are compared in standard deviations of their crowd."""
+    segments = panel.segments
+    median = segments.median(panel.points)
+    # Without a limit from the outcomes, one absurd forecast would make all others look alike.
+    limit = segments.spread(3 * np.fmax(np.abs(panel.outcome - median), panel.scale))
+    distance = np.clip(panel.points - segments.spread(median), -limit, limit)
+    unit = np.sqrt(segments.mean(distance**2))
+    deviation = distance / segments.spread(np.where(unit > 0, unit, np.inf))
+    return _Measure(deviation, np.where(unit > 0, SAME_NUMBERS**2, 0))
+
+
+def _of_probabilities(panel: Panel) -> _Measure:
+    """A question counts by how much its crowd disagreed, so agreeing on the obvious is no evidence.
+
+    A choice is represented by the option that happened.
+    """
+    segments = panel.segments
+    column = segments.spread(panel.outcome.astype(np.int64) * (panel.kind == "choice"))
+    probability = panel.values[np.arange(len(column)), column]
+    deviation = probability - segments.spread(segments.mean(probability))
+    typical = np.minimum(2 * segments.mean(deviation**2), MAX_TYPICAL).round(12)
+    return _Measure(deviation, SAME_PROBABILITIES * typical, HANDICAP * typical.mean() + 1e-9)
+
+
+def _among_most_active(activity: Ints, limit: int) -> Bools:
+    """True for at most `limit` forecasters, those of the highest activity above 0.
+
+    Those who tie across the limit are all left out, so that their order and names do not matter.
+
+    >>> _among_most_active(np.array([5, 9, 5, 0]), limit=2)
+    array([False,  True, False, False])
+    """
+    return activity > np.sort(activity)[::-1][limit:].max(initial=0)
