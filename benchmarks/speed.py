@@ -18,7 +18,7 @@ import numpy as np
 
 from benchmarks.measuring import drain, fresh_rig, latencies, produce
 from benchmarks.workload import Workload
-from stream_agg.store.shards import decode_state
+from stream_agg.store.questions import decode_state
 from tests.services import released
 from tests.services.kafka import ApacheKafka
 

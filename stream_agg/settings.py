@@ -12,11 +12,13 @@ import msgspec
 from msgspec import Meta, Struct
 
 from stream_agg.errors import StreamAggError
+from stream_agg.events.limits import MAX_FUTURE_SECONDS
 from stream_agg.methods import Method, create
 
 ENV_PREFIX = "STREAM_AGG_"
 SECRETS = ("redis_url", "redis_password", "redis_sentinel_password", "sasl_password", "http_token")
 """Each can also be read from the file that `NAME_file` names."""
+MAX_SHARDS = 1024
 
 Name = Annotated[str, Meta(pattern=r"^[A-Za-z0-9._-]{1,200}\Z")]
 Count = Annotated[int, Meta(ge=1)]
@@ -43,6 +45,8 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, di
     abandoned_retention_days: Positive = 1100
     max_forecasters: Count = 10_000
     max_domains: Count = 1000
+    min_change: Annotated[float, Meta(ge=0)] = 0
+    max_future_seconds: Annotated[float, Meta(ge=0, le=1e12)] = MAX_FUTURE_SECONDS
     methods: MethodSettings = {}
     domains: dict[str, DomainSettings] = {}
 
@@ -55,10 +59,13 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, di
     metrics_topic: Name | None = None
     dead_letters_topic: Name | None = None
     shards_topic: Name | None = None
-    shards: Annotated[int, Meta(ge=1, le=1024)] = 8
+    checkpoints_topic: Name | None = None
+    shards: Annotated[int, Meta(ge=1, le=MAX_SHARDS)] = 8
     partitions: Count = 4
     replication: Count | None = None
     shard_retention_days: Positive = 30
+    checkpoint_seconds: Annotated[float, Meta(ge=0, le=1e9)] = 60
+    tombstones: bool = False
     session_timeout_seconds: Annotated[float, Meta(ge=1, le=1800)] = 10
     connect_timeout_seconds: Positive = 10
     security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = "PLAINTEXT"
@@ -109,6 +116,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, di
 
 
 TOPICS = ("forecasts", "resolutions", "consensus", "scores", "metrics", "dead-letters", "shards")
+"""The topics that a worker cannot do without. It also uses "checkpoints" if it can."""
 SCALAR_SETTINGS = (
     *(name for name in Settings.__struct_fields__ if name not in ("methods", "domains")),
     *(f"{name}_file" for name in SECRETS),
@@ -201,6 +209,7 @@ def _check(settings: Settings) -> None:
         if name.endswith("_file") and path and not Path(path).is_file():
             raise StreamAggError(f"wrong setting {name}: there is no file {path}")
     # Both inputs may share a topic. Any other overlap would feed the worker its own output.
-    names = [*{settings.topic(name) for name in TOPICS[:2]}, *map(settings.topic, TOPICS[2:])]
+    others = map(settings.topic, (*TOPICS[2:], "checkpoints"))
+    names = [*{settings.topic(name) for name in TOPICS[:2]}, *others]
     if repeated := {name for name in names if names.count(name) > 1}:
         raise StreamAggError(f"wrong setting: the topic {min(repeated)} is given two roles")

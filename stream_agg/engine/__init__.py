@@ -2,8 +2,9 @@
 
 The worker and `replay` run this same engine. In the order in which an event meets them:
 
-- `log`: the entries of a shard's log, which are packets of events and fitted models.
-- `shard`: applies those entries to each question's state (`question`), and notes what changed.
+- `log`: the entries of a shard's log, such as packets of events and fitted models.
+- `applying`: takes those entries in order, and says what each but a packet does.
+- `shard`: applies a packet's events to each question's state (`question`), and notes what changed.
 - `recomputing`: computes the consensus of the changed questions (`consensus`), and scores the
   resolved ones into the track records (`track_records`).
 - `refitting`: decides when a domain's model is fitted again, and on what.

@@ -3,8 +3,9 @@
 import msgspec
 from msgspec import Struct
 
-from stream_agg.engine.log import Entry, ModelPart, Packet
+from stream_agg.engine.log import Configuration, Entry, ModelPart, Packet
 from stream_agg.engine.model_parts import assemble
+from stream_agg.events.valid import Event
 
 _NO_TOPIC_ID = "AAAAAAAAAAAAAAAAAAAAAA"
 """Sixteen zero bytes in Base64: what a broker without topic ids reports for every topic."""
@@ -31,6 +32,14 @@ class Cursor(Struct, array_like=True):
     log_id: str = ""
     """The id of the topic that the offset belongs to, where the broker gives one."""
     unfinished_models: list[ModelPart] = []
+    gaps: int = 0
+    """How many times the shard has gone on without a stretch of its log."""
+    gaps_seen: dict[str, int] = {}
+    """For each input partition, how many of those gaps lay before its last packet."""
+    holes: dict[str, list[tuple[int, int]]] = {}
+    """For each input partition, pairs of positions between which a gap may have taken events."""
+    floor: int = 0
+    """`base` as it was at the last `Configuration`."""
 
     @classmethod
     def stored(cls, packed: bytes | None) -> "Cursor":
@@ -40,14 +49,18 @@ class Cursor(Struct, array_like=True):
         """Whether the offset surely belongs to another topic than the one of this id."""
         return not may_be_same_topic(self.log_id, log_id)
 
-    def admit(self, entry: Entry) -> Entry:
-        """Note the log's next entry, and return what of it is to be applied."""
-        if isinstance(entry, Packet):
+    def admit(self, entry: Entry, offset: int) -> tuple[int, Entry]:
+        """Note the log's next entry. Return its version, and what of it is to be applied."""
+        if isinstance(entry, Configuration):
+            if offset == 0:
+                self.base = max(self.base, entry.floor)
+            entry.floor = self.floor = self.base
+        elif isinstance(entry, Packet):
             if entry.model_part:
-                return assemble(self.unfinished_models, entry.model_part) or entry
-            if entry.events:
+                entry = assemble(self.unfinished_models, entry.model_part) or entry
+            elif entry.events:
                 self._drop_redelivered(entry)
-        return entry
+        return self.base + offset + 1, entry
 
     def _drop_redelivered(self, packet: Packet) -> None:
         """Remove the events that intake has delivered before, ahead of a crash or a rebalance.
@@ -57,11 +70,29 @@ class Cursor(Struct, array_like=True):
         """
         source = self._source_of(packet)
         position, stamp = self.marks.get(source, (-1, -1))
-        if packet.events[0].position <= position and packet.events[0].body.stamp <= stamp:
-            news = [event for event in packet.unfolded() if event.position > position]
-            packet.events, packet.runs = news, {}
+        first, last = packet.events[0], packet.last_position()
+        if self.gaps_seen.get(source, 0) < self.gaps:
+            self.gaps_seen[source] = self.gaps
+            if position + 1 < first.position:
+                self.holes.setdefault(source, []).append((position, first.position))
+        if first.position <= position and first.body.stamp <= stamp:
+            news = [
+                event
+                for event in packet.unfolded()
+                if event.position > position or self._fills_hole(source, event)
+            ]
+            packet.events, packet.runs, last = news, {}, max(last, position)
         if packet.events:
-            self.marks[source] = (packet.last_position(), max(stamp, packet.newest_stamp()))
+            self.marks[source] = (last, max(stamp, packet.newest_stamp()))
+
+    def _fills_hole(self, source: str, event: Event) -> bool:
+        """Whether an event that is read again was lost in a gap. If so, the hole shrinks."""
+        holes = self.holes.get(source, [])
+        for at, (low, high) in enumerate(holes):
+            if low < event.position < high:
+                holes[at] = (event.position, high)
+                return True
+        return False
 
     def _source_of(self, packet: Packet) -> str:
         """The key in `marks` of the packet's input partition.

@@ -1,12 +1,12 @@
 """One question's forecasts, packed into a few buffers.
 
-A question's state is read and stored whole at every change. With an object for each forecast, that
-would cost thousands of cache misses. Packed, it costs a few copies of contiguous memory.
+A question's forecasts are pooled and stored at every change. With an object for each, that would
+cost thousands of cache misses. Packed, it costs a few copies of contiguous memory.
 """
 
 import struct
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from itertools import compress
 from math import isnan, nan
@@ -71,6 +71,11 @@ class Forecasts(Struct, array_like=True, gc=False):
 
     def __getitem__(self, place: int) -> Forecast:
         return self._unpacked(place, self._start(place))
+
+    @property
+    def size(self) -> int:
+        """About how many bytes they take when stored."""
+        return len(self.rows) * 3 // 2 + len(self.values)
 
     def times(self) -> "memoryview[float]":
         """The time of each forecast.
@@ -174,6 +179,33 @@ class Forecasts(Struct, array_like=True, gc=False):
     def only(self, places: Sequence[int]) -> "Forecasts":
         """Like `take`, but returns this very object if nothing is left out. Do not change it."""
         return self if len(places) == len(self) else self.take(places)
+
+    def without(self, forecasters: Collection[str]) -> "Forecasts":
+        """Like `only`, with the forecasts of everybody else."""
+        if not forecasters:
+            return self
+        names = set(forecasters)
+        return self.only([at for at, name in enumerate(self.forecasters) if name not in names])
+
+    def stretch(self, start: int, end: int) -> "Forecasts":
+        """A copy of the forecasts from one place up to another, with all the forms."""
+        rows = self.rows[start * _ROW_BYTES : end * _ROW_BYTES]
+        values = self.values[self._start(start) if start else 0 : self._start(end)]
+        return Forecasts(self.forms, self.forecasters[start:end], rows, values)
+
+    def starts_with(self, earlier: "Forecasts") -> bool:
+        """Whether joining that stretch to the rest of these forecasts would give them all."""
+        return (
+            self.rows.startswith(earlier.rows)
+            and self.values.startswith(earlier.values)
+            and self.forecasters[: len(earlier)] == earlier.forecasters
+            and self._start(len(earlier)) == len(earlier.values)
+        )
+
+    def followed_by(self, rest: "Forecasts") -> "Forecasts":
+        """Join two stretches. The forms are those of the later, which is stored more often."""
+        forecasters = list(map(intern, self.forecasters + rest.forecasters))
+        return Forecasts(rest.forms, forecasters, self.rows + rest.rows, self.values + rest.values)
 
     def _splice(self, place: int, forecasters: list[str], rows: _Bytes, values: _Bytes) -> None:
         start = self._start(place)

@@ -2,7 +2,7 @@
 
 from stream_agg.errors import StreamAggError
 
-FORMAT = 1
+FORMAT = 2
 
 
 def require_known(version: int, what: str) -> None:

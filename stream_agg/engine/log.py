@@ -1,4 +1,4 @@
-"""The entries of a shard's log: packets of input events, and fitted models.
+"""The entries of a shard's log: packets of input events, fitted models and operators' changes.
 
 Everything that can change a consensus is one of these, so reading a log again gives the same
 results.
@@ -14,7 +14,7 @@ from stream_agg.engine.forecasts import Forecasts
 from stream_agg.engine.items import decode_items, encode_item
 from stream_agg.events.kinds import Kind
 from stream_agg.events.rejection import Origin
-from stream_agg.events.valid import INDEX_BITS, Event, Forecast
+from stream_agg.events.valid import INDEX_BITS, Event, Exclusion, Forecast
 
 _MAX_RUN = 32
 """The most forecasts in a run. A question checks its limits every few hundred forecasts, and a run
@@ -93,6 +93,10 @@ class Packet(Struct, tag=0, array_like=True, gc=False):
         stamps = [max(run.forecasts.stamps()) for run in self.runs.values()]
         return max(stamps + [event.body.stamp for event in self.events])
 
+    def oldest_stamp(self) -> int:
+        stamps = [min(run.forecasts.stamps()) for run in self.runs.values()]
+        return min(stamps + [event.body.stamp for event in self.events])
+
     def origin_of(self, event: Event) -> Origin:
         """Where one of this packet's events came from, as a dead letter reports it."""
         offset = event.position >> INDEX_BITS
@@ -121,8 +125,58 @@ class FittedModel(Struct, tag=1, array_like=True, frozen=True, gc=False):
     model: bytes
     """The part of the model that predictions need, from `dump_model`."""
 
+    def mentions(self, forecaster: str) -> bool:
+        return mentions(self.model, forecaster)
 
-Entry = Packet | FittedModel
+
+class Configuration(Struct, tag=2, array_like=True, gc=False):
+    """The settings under which the entries after this one are applied."""
+
+    settings: bytes
+    """From `configuration.pack_settings`."""
+    floor: int = 0
+    """As written: what versions are to start from, if this is the log's first entry.
+
+    `Cursor.admit` replaces it with what the shard's versions do start from.
+    """
+
+
+class Erasure(Struct, tag=4, array_like=True, gc=False):
+    """Removes a forecaster from some of a shard's questions, and from everything else in it."""
+
+    forecaster: str
+    domain: str | None
+    """None for all domains."""
+    stamp: int
+    """Their events with a record timestamp up to this are dropped if they are read again."""
+    questions: list[tuple[str, str]] = []
+    """Each as its domain and its name."""
+
+    @property
+    def digest(self) -> str:
+        return digest_of(self.domain, self.forecaster)
+
+
+class Refresh(Struct, tag=5, array_like=True, gc=False):
+    """One slice of a pass that brings a domain's outdated open questions up to date."""
+
+    domain: str
+    questions: list[str]
+    completes: int = 0
+    """In a pass's last slice, the version up to which it has dealt with all that outdated them."""
+
+
+Entry = Packet | FittedModel | Configuration | Exclusion | Erasure | Refresh
+
+
+def digest_of(domain: str | None, forecaster: str) -> str:
+    """What a shard keeps of an erased id, by which to know it again."""
+    return blake2b(f"{domain or ''}\0{forecaster}".encode(), digest_size=16).hexdigest()
+
+
+def mentions(packed: bytes, forecaster: str) -> bool:
+    """Whether MessagePack holds the id as a string. By chance, other bytes can look like it."""
+    return encode_item(forecaster) in packed
 
 
 def shard_of(domain: str, question: str, shards: int) -> int:

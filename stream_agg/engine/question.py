@@ -71,6 +71,8 @@ class QuestionState(Struct, array_like=True, gc=False):
     history: ConsensusHistory = field(default_factory=ConsensusHistory)
     replaced_at: float = -inf
     """The time of the last forecast that was replaced by one of the same time and forecaster."""
+    excluded: list[str] = []
+    """Those of its forecasters who were left out of the estimate."""
 
     @property
     def is_unresolved(self) -> bool:
@@ -120,6 +122,13 @@ class QuestionState(Struct, array_like=True, gc=False):
         self.forecasts = forecasts.take([*range(place), *range(place + 1, len(forecasts))])
         self.forecasts.insert(place, forecast)
         return place, replaced
+
+    def remove_forecaster(self, name: str) -> None:
+        """Drop all their forecasts. The kind stays, since others' may have been refused for it."""
+        if self.estimate:
+            self.replaced_at = max(self.replaced_at, self.estimate.time)
+        self.forecasts = self.forecasts.without([name])
+        self.excluded = [other for other in self.excluded if other != name]
 
     def resolve(self, resolution: Resolution) -> bool:
         """Add a resolution. Return False if it is a repeat that changes nothing.

@@ -4,43 +4,25 @@ However many events a question had in the batch, it is computed once. Questions 
 and shape are computed together, across shards, in one pass of numpy.
 """
 
-from collections import defaultdict, deque
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
 from stream_agg.engine.consensus import consensus_event, estimates
 from stream_agg.engine.fitting import aggregator_of
-from stream_agg.engine.log import Entry, FittedModel, Packet
+from stream_agg.engine.log import FittedModel
 from stream_agg.engine.question import QuestionState
 from stream_agg.engine.sample import Estimate, Sample
 from stream_agg.engine.sampling import scored_sample, standing_sample
 from stream_agg.engine.shard import Shard
 from stream_agg.engine.track_records import columns_of, contributions
 from stream_agg.methods.aggregator import fallback
+from stream_agg.methods.base import Method
 
 _ROWS_AT_ONCE = 4000
 _BYTES_AT_ONCE = 250_000
 """A panel ends at about this many forecasts or bytes of values, to fit the processor's cache."""
-
-
-def advance(logs: Mapping[Shard, Iterable[tuple[int, Entry]]]) -> None:
-    """Apply each shard's new log entries, given with their versions, and recompute.
-
-    The results are left in each shard's `changes`. A shard is recomputed at the end, and also
-    before each new model, so that the events ahead of a model in the log are computed without it. A
-    question's consensus at a version therefore depends on the log alone, not on how the log was cut
-    into batches.
-    """
-    queues = {shard: deque(entries) for shard, entries in logs.items()}
-    while queues:
-        for shard, queue in queues.items():
-            while queue and isinstance(fit := queue[0][1], FittedModel):
-                shard.announce(fit, queue.popleft()[0])
-            while queue and isinstance(packet := queue[0][1], Packet):
-                shard.apply(packet, queue.popleft()[0])
-        recompute(list(queues))
-        queues = {shard: queue for shard, queue in queues.items() if queue}
 
 
 def recompute(shards: Sequence[Shard]) -> None:
@@ -48,12 +30,47 @@ def recompute(shards: Sequence[Shard]) -> None:
     touched = [(shard, state) for shard in shards for state in shard.touched.values()]
     for shard in shards:
         shard.touched.clear()
-    _estimate([(shard, state) for shard, state in touched if state.stale])
+    for state, estimate in _estimated([(shard, state) for shard, state in touched if state.stale]):
+        _accept(state, estimate)
     _score(
         [(shard, state) for shard, state in touched if state.scored or state.status == "resolved"]
     )
     for shard, state in touched:
         shard.changes.consensus[state.domain, state.question] = consensus_event(state)
+
+
+def refresh(shard: Shard, states: Sequence[QuestionState]) -> None:
+    """Compute open questions that no event has touched, and publish those that have changed.
+
+    The others keep their consensus, so small moves add up until they pass `min_change`.
+    """
+    excluded = {state.question: state.excluded for state in states}
+    for state in states:
+        state.outdate()
+    for state, estimate in _estimated([(shard, state) for state in states]):
+        is_same_crowd = state.excluded == excluded[state.question]
+        if is_same_crowd and _is_close(state.estimate, estimate, shard.settings.min_change):
+            state.stale = None
+        else:
+            _accept(state, estimate)
+            shard.touch(state)
+    recompute([shard])
+
+
+def _is_close(old: Estimate | None, new: Estimate, min_change: float) -> bool:
+    """Whether a new estimate is not worth publishing. With no `min_change`, any news is."""
+    if old is None or (old.method, old.labels) != (new.method, new.labels):
+        return False
+    before, after = old.values + old.band, new.values + new.band
+    if len(before) != len(after) or (not min_change and old.model_version != new.model_version):
+        return False
+    return all(abs(one - other) <= min_change for one, other in zip(before, after, strict=True))
+
+
+def _accept(state: QuestionState, estimate: Estimate) -> None:
+    if estimate.values:
+        state.history.extend(estimate, state.estimate)
+    state.estimate, state.stale = estimate, None
 
 
 def _fit_for(shard: Shard, state: QuestionState) -> FittedModel | None:
@@ -67,27 +84,30 @@ def _fit_for(shard: Shard, state: QuestionState) -> FittedModel | None:
     return None
 
 
-def _estimate(stale: list[tuple[Shard, QuestionState]]) -> None:
-    """Give each of these questions a new estimate."""
+def _estimated(
+    stale: list[tuple[Shard, QuestionState]],
+) -> Iterator[tuple[QuestionState, Estimate]]:
+    """Each of these questions with a new estimate, having noted in it who is excluded."""
     groups: dict[
-        tuple[str, FittedModel | None, Hashable], list[tuple[QuestionState, Sample, float]]
+        tuple[Method, FittedModel | None, Hashable], list[tuple[QuestionState, Sample, float]]
     ]
     groups = defaultdict(list)
     for shard, state in stale:
         assert state.kind
+        state.excluded = shard.excluded_from(state)
         sample, time = standing_sample(state)
         if sample:
-            groups[state.domain, _fit_for(shard, state), sample.shape].append((state, sample, time))
+            method = shard.settings.method_for(state.domain)
+            groups[method, _fit_for(shard, state), sample.shape].append((state, sample, time))
         else:
-            state.estimate, state.stale = Estimate(fallback(state.kind).name, 0, time), None
-    for (domain, fit, _), group in groups.items():
-        aggregator = aggregator_of(stale[0][0].settings.method_for(domain), fit)
+            yield state, Estimate(fallback(state.kind).name, 0, time)
+    for (method, fit, _), group in groups.items():
+        aggregator = aggregator_of(method, fit)
         for part in _parts([sample for _, sample, _ in group]):
             states, samples, times = map(list, zip(*group[part], strict=True))
             for state, new in zip(states, estimates(aggregator, fit, samples, times), strict=True):
                 new.in_sample = bool(fit and new.model_version and fit.time >= state.stale[1])
-                state.history.extend(new, state.estimate)
-                state.estimate, state.stale = new, None
+                yield state, new
 
 
 def _score(states: list[tuple[Shard, QuestionState]]) -> None:

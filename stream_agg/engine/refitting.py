@@ -4,7 +4,7 @@ The worker and `replay` both refit by calling `is_refit_due` and then `refit`. T
 the evidence comes from, which `EvidenceSource` hides, and in where they keep the result.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Protocol
@@ -12,15 +12,16 @@ from typing import Protocol
 from msgspec import Struct, field
 from msgspec.structs import replace
 
+from stream_agg.engine.domain import DomainSummary
 from stream_agg.engine.fitting import UnsoundModelError, fit_model
 from stream_agg.engine.log import FittedModel
 from stream_agg.engine.sample import Sample
-from stream_agg.engine.shard import DomainSummary
 from stream_agg.engine.sums import ExactSums
 from stream_agg.engine.track_records import Table, moments_in
 from stream_agg.events.kinds import NUMBER_KINDS, Kind
 from stream_agg.methods.aggregator import Aggregator
 from stream_agg.methods.base import Method
+from stream_agg.methods.series import Moments
 from stream_agg.settings import Settings
 
 
@@ -40,6 +41,9 @@ class EvidenceSource(Protocol):
 
     def track_records(self, domain: str, kind: Kind, table: Table) -> ExactSums:
         """One table of track records, over the domain's whole history."""
+
+    def excluded(self, domain: str) -> set[str]:
+        """The forecasters who are excluded from the domain now."""
 
 
 class RefitAttempt(Struct, array_like=True, frozen=True, gc=False):
@@ -74,6 +78,10 @@ class RefitStatus(Struct, array_like=True, frozen=True):
     """The version of the model that is stored with this status, or 0 if there is none."""
     announced: bool = True
     """False until the newest model is known to be in every shard's log."""
+    resets: int = 0
+    """The sum of the shards' `DomainSummary.resets` at the last refit."""
+    checkpointed: bool = False
+    """Whether the newest model, or the lack of one, is known to be in the checkpoint topic."""
 
     def made_due(self) -> "RefitStatus":
         """This status without its last attempt, so that any evidence makes a refit due."""
@@ -82,7 +90,7 @@ class RefitStatus(Struct, array_like=True, frozen=True):
 
 @dataclass(frozen=True)
 class RefitResult:
-    """What came of a refit. Without a new `fit`, the last model stays in use."""
+    """What came of a refit. Without a new `fit`, the last model stays unless `is_reset`."""
 
     status: RefitStatus
     """The status to keep in place of the old one."""
@@ -92,6 +100,8 @@ class RefitResult:
     """The new model, to be announced to the shards."""
     unsound: UnsoundModelError | None = None
     """Set if there was a new model, but it had to be thrown away."""
+    is_reset: bool = False
+    """Whether the last model was unfit to start from. It is then not to be kept either."""
 
 
 def is_refit_due(
@@ -106,16 +116,19 @@ def is_refit_due(
 
     The evidence has outgrown the last attempt; or there is some new evidence, and that attempt is
     more than `refit_seconds` old; or a shard uses a model that `status` does not know of, which
-    happens after Redis has lost state.
+    happens after Redis has lost state. After a reset, a refit is due for any method, if only to
+    drop the old model.
     """
     method = settings.method_for(domain)
+    count = evidence_count(method, kind, summaries) if learns(method, kind) else 0
+    if status.resets != _resets(summaries) and (count or status.fitted):
+        return True
     if not learns(method, kind):
         return False
-    count = evidence_count(method, kind, summaries)
     return (
         status.attempt.is_outgrown(method, count)
         or (count != status.attempt.seen and now - status.attempted_at > settings.refit_seconds)
-        or _newest_announced(kind, summaries) > status.version
+        or newest_announced(kind, summaries) > status.version
     )
 
 
@@ -135,11 +148,16 @@ def refit(
     method = previous.method
     # Counted before the samples are read, so that what comes in meanwhile counts as new evidence.
     summaries = source.summaries_of(domain)
-    samples = _training_samples(source, domain, kind, method)
+    if is_reset := status.resets != _resets(summaries):
+        previous = Aggregator(method)
+    samples = _training_samples(source, domain, kind, method) if learns(method, kind) else []
     moments = None
     if kind in NUMBER_KINDS:
         moments = moments_in(source.track_records(domain, kind, "forecasters"))
-    version = max(status.version, _newest_announced(kind, summaries))
+    if excluded := source.excluded(domain):
+        samples = [rest for sample in samples if (rest := sample.without(excluded))]
+        moments = moments and _moments_without(moments, excluded)
+    version = max(status.version, newest_announced(kind, summaries))
 
     fitted, unsound = None, None
     try:
@@ -149,14 +167,19 @@ def refit(
 
     count, now = evidence_count(method, kind, summaries), clock()
     attempt = RefitAttempt(method.name, count, evidence_size(method, samples))
-    status = replace(status, attempt=attempt, attempted_at=now, version=version)
-    if fitted is None:
-        return RefitResult(status, previous, unsound=unsound)
-    aggregator, fit = fitted
     status = replace(
-        status, succeeded_at=now, version=fit.version, fitted=fit.version, announced=False
+        status, attempt=attempt, attempted_at=now, version=version, resets=_resets(summaries)
     )
-    return RefitResult(status, aggregator, fit)
+    if fitted is None:
+        if is_reset and status.fitted:  # Dropping a model takes a version, since reports change.
+            status = replace(
+                status, version=version + 1, fitted=0, announced=True, checkpointed=False
+            )
+        return RefitResult(status, previous, unsound=unsound, is_reset=is_reset)
+    aggregator, fit = fitted
+    status = replace(status, succeeded_at=now, version=fit.version, fitted=fit.version)
+    status = replace(status, announced=False, checkpointed=False)
+    return RefitResult(status, aggregator, fit, is_reset=is_reset)
 
 
 def learns(method: Method, kind: Kind) -> bool:
@@ -196,6 +219,15 @@ def _training_samples(
     return resolved + [sample for sample in unresolved if sample.question not in taken]
 
 
-def _newest_announced(kind: Kind, summaries: Iterable[DomainSummary]) -> int:
+def _moments_without(moments: Moments, excluded: Collection[str]) -> Moments:
+    kept = [at for at, name in enumerate(moments.names) if name not in excluded]
+    return Moments([moments.names[at] for at in kept], moments.sums[kept])
+
+
+def _resets(summaries: Iterable[DomainSummary]) -> int:
+    return sum(summary.resets for summary in summaries)
+
+
+def newest_announced(kind: Kind, summaries: Iterable[DomainSummary]) -> int:
     """The highest model version that any shard has read from its log."""
     return max((summary.models.get(kind, 0) for summary in summaries), default=0)

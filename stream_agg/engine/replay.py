@@ -8,6 +8,8 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterator
 
+from stream_agg.engine.applying import follow
+from stream_agg.engine.domain import DomainSummary
 from stream_agg.engine.log import FittedModel, Packet
 from stream_agg.engine.question import QuestionState
 from stream_agg.engine.recomputing import recompute
@@ -15,11 +17,12 @@ from stream_agg.engine.refitting import RefitStatus, is_refit_due, refit, traini
 from stream_agg.engine.reporting import DomainReport
 from stream_agg.engine.sample import Sample
 from stream_agg.engine.sampling import standing_sample
-from stream_agg.engine.shard import Changes, DomainSummary, Shard
+from stream_agg.engine.shard import Changes, Shard
 from stream_agg.engine.sums import ExactSums
 from stream_agg.engine.track_records import Table
 from stream_agg.events.kinds import Kind
 from stream_agg.events.output import MetricsEvent, ScoreEvent
+from stream_agg.events.valid import Exclusion
 from stream_agg.methods.aggregator import Aggregator
 from stream_agg.settings import Settings
 
@@ -36,18 +39,19 @@ class Replay:
         self._statuses: defaultdict[tuple[str, Kind], RefitStatus] = defaultdict(RefitStatus)
         self._aggregators: dict[tuple[str, Kind], Aggregator] = {}
 
-    def step(self, packet: Packet) -> Changes:
-        """Apply a packet and make the refits that fall due. Return all that this changed."""
+    def step(self, entry: Packet | Exclusion) -> Changes:
+        """Apply an entry and make the refits that fall due. Return all that this changed."""
         shard, version = self.shard, self.shard.version + 1
-        shard.apply(packet, version)
-        recompute([shard])
+        if isinstance(entry, Packet):
+            shard.apply(entry, version)
+            recompute([shard])
+        else:
+            follow(shard, entry, version)
         self._evidence.update(shard.changes)
-        for domain in packet.clocks.keys() & shard.summaries.keys():
+        for domain in list(shard.changes.domains):
             for kind in shard.summaries[domain].forecasts:
                 if fit := self._refit_if_due(domain, kind):
-                    shard.announce(fit, version)
-        if shard.touched:
-            recompute([shard])
+                    follow(shard, fit, version)
         changes = shard.take_changes()
         changes.consensus = dict(sorted(changes.consensus.items()))
         return changes
@@ -68,7 +72,8 @@ class Replay:
         }
         fits = {kind: fits[-1] for (owner, kind), fits in shard.fits.items() if owner == domain}
         method = self.settings.method_for(domain)
-        return DomainReport(domain, method, [shard.summaries[domain]], tables, fits)
+        excluded = self._evidence.excluded(domain)
+        return DomainReport(domain, method, [shard.summaries[domain]], tables, fits, excluded)
 
     def _refit_if_due(self, domain: str, kind: Kind) -> FittedModel | None:
         key, summaries = (domain, kind), self._evidence.summaries_of(domain)
@@ -121,6 +126,9 @@ class _EvidenceInMemory:
 
     def track_records(self, domain: str, kind: Kind, table: Table) -> ExactSums:
         return self._shard.track_records(domain, kind, table)
+
+    def excluded(self, domain: str) -> set[str]:
+        return {name for name, each in self._shard.exclusions[domain].items() if each.excluded}
 
 
 def _stopped_clock() -> float:

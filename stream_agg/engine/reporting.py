@@ -1,7 +1,7 @@
 """Making score and metrics events from a domain's track records and models."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import isfinite, sqrt
 from typing import Any
@@ -9,9 +9,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from stream_agg.engine.domain import DomainSummary
 from stream_agg.engine.fitting import aggregator_of
 from stream_agg.engine.log import FittedModel
-from stream_agg.engine.shard import DomainSummary
 from stream_agg.engine.sums import ExactSums
 from stream_agg.engine.track_records import Table
 from stream_agg.events.kinds import KINDS, PROBABILITY_KINDS, Kind
@@ -26,6 +26,7 @@ from stream_agg.events.output import (
 from stream_agg.events.times import format_time
 from stream_agg.methods.base import Method, Model
 from stream_agg.methods.pools import Mean
+from stream_agg.settings import MAX_SHARDS
 
 _LOSS_NAMES: dict[Kind, str] = {
     "binary": "brier",
@@ -53,17 +54,22 @@ class DomainReport:
     summaries: Sequence[DomainSummary]
     track_record_tables: Mapping[tuple[Kind, Table], ExactSums]
     fits: Mapping[Kind, FittedModel]
+    excluded: Collection[str] = ()
+    model_versions: Sequence[int] | None = None
+    """The highest version used for each kind, which is that of its fit unless that was dropped."""
 
     @property
     def version(self) -> int:
-        return report_version(self.summaries, [fit.version for fit in self.fits.values()])
+        versions = self.model_versions or [fit.version for fit in self.fits.values()]
+        return report_version(self.summaries, versions)
 
     @property
     def time(self) -> str:
-        return format_time(max(summary.clock for summary in self.summaries))
+        clock = max(summary.clock for summary in self.summaries)
+        return format_time(clock if isfinite(clock) else 0)  # Only exclusions have come so far.
 
     def score_events(self) -> list[ScoreEvent]:
-        """An event for each forecaster who has been scored or whom a model describes, by name.
+        """An event for each forecaster who is scored, described by a model or excluded, by name.
 
         Where the models of several kinds give the same field, the one fitted on most questions
         wins.
@@ -73,6 +79,8 @@ class DomainReport:
             for name, fields in self._model(kind).describe_forecasters().items():
                 usable = (field for field in _DESCRIBED if _is_number(fields.get(field)))
                 described[name] |= {field: _plain(fields[field]) for field in usable}
+        for name in self.excluded:
+            described[name] = {"excluded": True}
         sums: defaultdict[str, dict[Kind, Sums]] = defaultdict(dict)
         for kind in KINDS:
             for name, row in self._rows(kind, "forecasters"):
@@ -135,8 +143,14 @@ class DomainReport:
 
 
 def report_version(summaries: Sequence[DomainSummary], model_versions: Sequence[int]) -> int:
-    """A number that grows whenever a domain's scores or models change."""
-    return sum(summary.revision for summary in summaries) + sum(model_versions)
+    """A number that grows whenever a domain's scores or models change.
+
+    It adds up the shards' revisions. Their floor counts as if there were `MAX_SHARDS` shards, so
+    the number also grows from one log to the next, however many shards each has.
+    """
+    above_floor = sum(summary.revision - summary.floor for summary in summaries)
+    floor = max((summary.floor for summary in summaries), default=0)
+    return MAX_SHARDS * floor + above_floor + sum(model_versions)
 
 
 def _means(by_kind: Mapping[Kind, Sums]) -> dict[str, Any]:

@@ -4,13 +4,14 @@
 """
 
 from collections import Counter
-from collections.abc import Sequence
-from itertools import chain
+from collections.abc import Collection, Sequence
+from itertools import chain, compress
 from math import nan
 from operator import attrgetter
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from stream_agg.engine.alignment import at_levels
 from stream_agg.events.kinds import Kind
@@ -69,6 +70,8 @@ class Sample(Struct, array_like=True, gc=False):
     outcome: float = nan
     estimate: Estimate | None = None
     """The consensus that is scored along with the forecasters."""
+    excluded: list[str] = []
+    """Those of the forecasters who were left out of that consensus."""
 
     @property
     def width(self) -> int:
@@ -83,6 +86,24 @@ class Sample(Struct, array_like=True, gc=False):
         them changes nothing about any of them.
         """
         return self.kind, self.labels if isinstance(self.labels, bytes) else len(self.labels)
+
+    def without(self, forecasters: Collection[str]) -> "Sample | None":
+        """The sample with everybody else's forecasts, or None if none of those stands."""
+        kept = np.array([name not in forecasters for name in self.forecasters])
+        if kept.all():
+            return self
+        if not np.isinf(np.frombuffer(self.until)[kept]).any():
+            return None
+        arrays = {
+            name: np.frombuffer(getattr(self, name)).reshape(len(kept), -1)[kept].tobytes()
+            for name in ("values", "time", "until", "crowd_probability")
+        }
+        return replace(
+            self,
+            forecasters=list(compress(self.forecasters, kept.tolist())),
+            excluded=[name for name in self.excluded if name not in forecasters],
+            **arrays,
+        )
 
 
 _SCALARS = (

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from math import inf, nan
 
-from stream_agg.engine.alignment import align_options, align_quantiles
+from msgspec.structs import replace
+
+from stream_agg.engine.alignment import align_options, align_quantiles, at_levels
 from stream_agg.engine.forecasts import Forecasts
 from stream_agg.engine.question import QuestionState
-from stream_agg.engine.sample import Sample
+from stream_agg.engine.sample import Estimate, Sample
 from stream_agg.events.valid import Labels, pack_values
 
 _FOREVER = pack_values([inf])
@@ -15,26 +17,39 @@ _FOREVER = pack_values([inf])
 def standing_sample(state: QuestionState) -> tuple[Sample | None, float]:
     """The forecasts that stand, or None if none does, and when they last changed.
 
-    That time is the one of the newest forecast, or of a later withdrawal that ended one.
+    That time is the one of the newest forecast, or of a later withdrawal that ended one. The
+    forecasters in `state.excluded` are left out, and so are options that they alone have named.
     """
     counted = state.counted()
     _, standing, _, newest = _lifetimes(counted)
+    options = None
+    if state.excluded:
+        counted = counted.without(state.excluded)
+        standing = _lifetimes(counted)[1]
+        if state.kind == "choice" and not state.definition.declared:
+            options = tuple(sorted({str(name) for form in counted.forms for name in form.labels}))
     rows = counted.only(standing)
-    return (_sample(state, rows, rows, None) if standing else None), newest
+    return (_sample(state, rows, rows, None, options) if standing else None), newest
 
 
 def scored_sample(state: QuestionState) -> Sample | None:
     """A resolved question with its outcome, its consensus and every forecast that counted.
 
-    Revised and withdrawn forecasts are included, with the times at which they ended. Returns None
-    if the question is not resolved, no forecast stands, or the outcome is not among its options.
+    Revised and withdrawn forecasts are included, with the times at which they ended, and so are
+    those of excluded forecasters. Returns None if the question is not resolved, no forecast stands,
+    or the outcome is not among its options.
     """
     resolution, estimate = state.resolution, state.estimate
-    if state.status != "resolved" or not (resolution and estimate and estimate.values):
+    if state.status != "resolved" or not (resolution and estimate):
         return None
     counted = state.counted()
     places, standing, until, _ = _lifetimes(counted)
+    if not standing:
+        return None
     sample = _sample(state, counted.only(places), counted.only(standing), until)
+    sample.excluded = state.excluded
+    if estimate.values and estimate.labels != sample.labels:
+        estimate = _in_same_columns(sample, estimate)
     if isinstance(sample.labels, tuple):
         if str(resolution.outcome) not in sample.labels:
             return None
@@ -45,6 +60,20 @@ def scored_sample(state: QuestionState) -> Sample | None:
     sample.cutoff, sample.resolved, sample.estimate = state.cutoff, resolution.time, estimate
     sample.baseline, sample.scale = estimate.baseline, estimate.scale
     return sample
+
+
+def _in_same_columns(sample: Sample, estimate: Estimate) -> Estimate:
+    """Match a sample to a consensus of other forecasters, as after an exclusion or an erasure.
+
+    The forecasts take the consensus's levels, or the consensus takes the sample's options.
+    """
+    if isinstance(estimate.labels, bytes):
+        sample.values = at_levels(sample.values, sample.labels, estimate.labels)
+        sample.labels = estimate.labels
+        return estimate
+    given = dict(zip(estimate.labels, estimate.values, strict=True))
+    values = [given.get(str(option), 0.0) for option in sample.labels]
+    return replace(estimate, labels=sample.labels, values=values)
 
 
 def _lifetimes(
@@ -74,14 +103,18 @@ def _lifetimes(
 
 
 def _sample(
-    state: QuestionState, rows: Forecasts, standing: Forecasts, until: list[float] | None
+    state: QuestionState,
+    rows: Forecasts,
+    standing: Forecasts,
+    until: list[float] | None,
+    options: tuple[str, ...] | None = None,
 ) -> Sample:
     """A sample of the forecasts in `rows`, in the columns that the `standing` ones decide."""
     definition = state.definition
     assert state.kind
     labels: Labels = b""
     if state.kind == "choice":
-        labels = definition.options(state.cutoff)
+        labels = options or definition.options(state.cutoff)
         values = align_options(rows, standing, definition, labels)
     elif state.kind == "quantile":
         values, labels = align_quantiles(rows, standing)

@@ -1,14 +1,14 @@
-"""One shard's state in memory, and how each entry of the shard's log changes it."""
+"""One shard's state in memory, and how a packet of events changes it."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from heapq import heappop, heappush
 from itertools import islice
-from math import inf
 
-from msgspec import Struct
-
-from stream_agg.engine.log import FittedModel, Packet, Run
+from stream_agg.engine.configuration import unpack_settings
+from stream_agg.engine.domain import DomainSummary, ExclusionState
+from stream_agg.engine.log import Erasure, FittedModel, Packet, Run
+from stream_agg.engine.open_questions import OpenQuestions
 from stream_agg.engine.question import Misfit, QuestionState
 from stream_agg.engine.sample import Sample
 from stream_agg.engine.sums import ExactSums
@@ -23,28 +23,7 @@ from stream_agg.settings import Settings
 Key = tuple[str, str]
 """A domain and a question."""
 
-KEPT_FITS = 4
-"""How many models a shard keeps for each domain and kind. A late event on a closed question needs
-one that knows nothing dated after the close.
-"""
 _DAY = 86_400
-
-
-class DomainSummary(Struct, array_like=True, gc=False):
-    """One shard's running counts for one domain. They tell when a refit or a report is due."""
-
-    clock: float = -inf
-    """The newest event time in the domain. A question closes once this passes its close."""
-    revision: int = 0
-    """The version at which a track record or the count of late forecasts last changed."""
-    late: int = 0
-    """How many forecasts are dated after their question's cutoff."""
-    forecasts: dict[Kind, int] = {}
-    """How many forecasts have ever come in."""
-    outcomes: dict[Kind, int] = {}
-    """How many times a question has been scored, scored again or taken out of the scores."""
-    models: dict[Kind, int] = {}
-    """The version of the newest model announced."""
 
 
 @dataclass
@@ -53,11 +32,17 @@ class Changes:
 
     states: dict[Key, QuestionState] = field(default_factory=dict)
     domains: set[str] = field(default_factory=set)
-    """With the next two fields, keys into the shard's `summaries`, `fits` and track records."""
+    """With the next three fields, keys into the shard's summaries, fits, track records and
+    exclusions.
+    """
     fits: set[tuple[str, Kind]] = field(default_factory=set)
     track_record_tables: set[tuple[str, Kind, Table]] = field(default_factory=set)
+    exclusions: set[tuple[str, str]] = field(default_factory=set)
     samples: dict[tuple[str, Kind], dict[str, Sample | None]] = field(default_factory=dict)
     """Updates to the training windows, by question. None removes the question from its window."""
+    erasures: list[Erasure] = field(default_factory=list)
+    """The shard does not hold the training windows, so the caller must apply these to them."""
+    is_configured: bool = False
     consensus: dict[Key, ConsensusEvent] = field(default_factory=dict)
     rejections: list[Rejection] = field(default_factory=list)
     events: int = 0
@@ -69,52 +54,47 @@ class Changes:
 class Shard:
     """The questions, domain summaries, models and track records that one log has led to.
 
-    `apply` and `announce` take in log entries, and collect in `touched` the questions that need a
-    new consensus event. `recomputing.recompute` then computes those, and `take_changes` hands over
-    the results.
+    `apply` takes in a packet, and collects in `touched` the questions that need a new consensus
+    event. `recomputing.recompute` then computes those, and `take_changes` hands over the results.
 
-    Not every question has to be in memory. Before applying an entry, the caller must `adopt` every
-    open question, and every other stored question that the entry names.
+    Not every question has to be in `states`, but every open one must be in the index `open`.
+    `applying.questions_needed` says which the caller must load before it applies an entry.
     """
 
     def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+        self._own_settings = settings
+        self.configure(b"")
         self.version = 0
         """The version of the entry being applied, which the questions it touches take."""
+        self.floor = 0
+        """What this log's versions start from."""
         self.received = 0.0
         """The newest `Packet.received` so far, which is the clock by which questions expire."""
         self.states: dict[Key, QuestionState] = {}
+        self.open = OpenQuestions()
         self.summaries: dict[str, DomainSummary] = {}
         self.fits: dict[tuple[str, Kind], list[FittedModel]] = {}
         self.track_record_tables: dict[tuple[str, Kind, Table], ExactSums] = {}
+        self.exclusions: defaultdict[str, dict[str, ExclusionState]] = defaultdict(dict)
+        """By domain and forecaster."""
+        self.erased: dict[str, int] = {}
+        """For a hash of each erased id, the `Erasure.stamp`."""
         self.touched: dict[Key, QuestionState] = {}
         self.changes = Changes()
-        self._open: defaultdict[str, dict[str, QuestionState]] = defaultdict(dict)
+
+    def configure(self, packed: bytes) -> None:
+        """Run on the settings of a `Configuration` or, given no bytes, on the process's own."""
+        self.configuration = packed
+        self.settings = settings = (packed and unpack_settings(packed)) or self._own_settings
         self._retention = {
             **dict.fromkeys(("open", "closed"), settings.abandoned_retention_days * _DAY),
             **dict.fromkeys(("resolved", "void"), settings.resolved_retention_days * _DAY),
         }
-        self._ended: set[Key] = set()
-        """Questions that were found not to be open, for `release_ended`."""
-        self._closings: defaultdict[str, list[tuple[float, str]]] = defaultdict(list)
-        """For each domain, a heap of closing times and questions. Entries may be out of date."""
-
-    def adopt(self, state: QuestionState) -> None:
-        """Take in a question's state that was loaded from storage."""
-        self.states[state.domain, state.question] = state
-        self._index(state)
 
     def forget(self, key: Key) -> None:
-        """Drop a question from memory. What it added to the track records stays."""
+        """Drop a question that has expired. What it added to the track records stays."""
         self.states.pop(key, None)
-        self._open[key[0]].pop(key[1], None)
-
-    def release_ended(self) -> None:
-        """Drop from memory the questions that are not open. Call it only once they are stored."""
-        for key in self._ended:
-            if key[1] not in self._open[key[0]]:
-                self.states.pop(key, None)
-        self._ended.clear()
+        self.open.remove(*key)
 
     def track_records(self, domain: str, kind: Kind, table: Table) -> ExactSums:
         """This shard's part of one table of track records, which starts empty."""
@@ -127,6 +107,46 @@ class Shard:
         changes, self.changes = self.changes, Changes()
         return changes
 
+    def add_domain(self, domain: str) -> DomainSummary:
+        """The summary of a domain, new or not, which the caller may change."""
+        if domain not in self.summaries:
+            self.summaries[domain] = DomainSummary(revision=self.floor, floor=self.floor)
+        self.changes.domains.add(domain)
+        return self.summaries[domain]
+
+    def require_domain(self, domain: str) -> None:
+        """Like `add_domain`, but raise `RefusedError` if that would pass the limit."""
+        if not self._has_room_for(domain):
+            raise self._too_many_domains()
+        self.add_domain(domain)
+
+    def outdate(self, domain: str, kinds: Iterable[Kind]) -> None:
+        """Note that the domain's open questions of these kinds are to be computed again."""
+        if self.open.count(domain):
+            self.add_domain(domain).outdated |= dict.fromkeys(kinds, self.version)
+
+    def is_outdated(self, state: QuestionState) -> bool:
+        """Whether a model, an exclusion or a method is newer than an open question's consensus."""
+        since = self.summaries[state.domain].outdated.get(state.kind, 0) if state.kind else 0
+        return state.version < since and self._is_live(state)
+
+    def reset_models(self, domain: str) -> None:
+        """Have the domain's models fitted afresh, and its scores and metrics published again."""
+        summary = self.add_domain(domain)
+        summary.resets, summary.revision = summary.resets + 1, self.version
+
+    def open_states(self, domain: str) -> list[QuestionState]:
+        """The domain's open questions that have a consensus. All must be in memory."""
+        states = (self.states.get((domain, name)) for name in self.open.names(domain))
+        return [state for state in states if state and self._is_live(state)]
+
+    def excluded_from(self, state: QuestionState) -> list[str]:
+        """Those of a question's forecasters who are excluded now."""
+        if not (exclusions := self.exclusions.get(state.domain)):
+            return []
+        named = exclusions.keys() & state.forecasts.forecasters
+        return sorted(name for name in named if exclusions[name].excluded)
+
     def apply(self, packet: Packet, version: int) -> None:
         """Apply a packet's events, then close the questions whose close its clocks have passed.
 
@@ -134,8 +154,8 @@ class Shard:
         """
         self.version, self.received = version, max(self.received, packet.received)
         for domain in packet.clocks:
-            if domain not in self.summaries and len(self.summaries) < self.settings.max_domains:
-                self.summaries[domain] = DomainSummary()
+            if self._has_room_for(domain):
+                self.add_domain(domain)
         self.changes.events += packet.count()
         for lead in packet.events:
             self._apply_or_reject(lead, packet)
@@ -145,24 +165,20 @@ class Shard:
             if domain in self.summaries:
                 self._advance_clock(domain, clock)
 
-    def announce(self, fit: FittedModel, version: int) -> None:
-        """Take in a new model, and mark the open questions of its domain and kind for recomputing.
+    def touch(self, state: QuestionState) -> None:
+        """Mark a question to be stored and, if it has a consensus to show, to be published."""
+        key = (state.domain, state.question)
+        self.changes.states[key] = state
+        if state.kind and not state.is_shown:
+            state.is_shown = not state.is_unresolved or any(
+                form.kind for form in state.counted().forms
+            )
+            state.outdate()
+        if state.is_shown:
+            state.version, self.touched[key] = self.version, state
 
-        A model no newer than the last is ignored. Recompute before calling this, or a question that
-        has closed with its estimate still pending could be given the new model.
-        """
-        self.version = version
-        fits = self.fits.setdefault((fit.domain, fit.kind), [])
-        if fits and fit.version <= fits[-1].version:
-            return
-        fits[:] = [*fits, fit][-KEPT_FITS:]
-        self.summaries.setdefault(fit.domain, DomainSummary()).models[fit.kind] = fit.version
-        self.changes.fits.add((fit.domain, fit.kind))
-        self.changes.domains.add(fit.domain)
-        for state in self._open[fit.domain].values():
-            if state.kind == fit.kind and state.expires >= self.received:
-                state.outdate()
-                self._touch(state)
+    def reject(self, refusal: RefusedError, origin: Origin) -> None:
+        self.changes.rejections.append(Rejection(refusal.reason, refusal.detail, origin))
 
     def _apply_run(self, lead: Event, run: Run, packet: Packet) -> None:
         """Apply the run of forecasts that follows the event `lead`.
@@ -183,20 +199,21 @@ class Shard:
         try:
             self._apply(event, packet)
         except RefusedError as refusal:
-            self._reject(refusal, packet.origin_of(event))
+            self.reject(refusal, packet.origin_of(event))
 
     def _apply(self, event: Event, packet: Packet) -> None:
         """Apply one event to its question, which starts afresh if it is unknown or has expired."""
         summary = self.summaries.get(event.domain)
         if summary is None:
-            detail = f"there are already {self.settings.max_domains} domains (max_domains)"
-            raise RefusedError("limit", detail)
+            raise self._too_many_domains()
         key = (event.domain, event.question)
         state = self.states.get(key)
         if state is None or state.expires < self.received:
             self.forget(key)
             state = self.states[key] = QuestionState(*key)
-            self._index(state)
+            self.open.update(state)
+        elif state.version != self.version:
+            self._catch_up(state)
         self.changes.states[key] = state
         body = event.body
         try:
@@ -207,7 +224,7 @@ class Shard:
                 moves_estimate = state.definition.declare(body)
                 if moves_estimate or is_newest:
                     self._review(state, summary, event, packet, moves_estimate=moves_estimate)
-                    self._touch(state)
+                    self.touch(state)
             else:
                 body.origin = packet.origin_of(event)
                 if state.resolve(body):
@@ -248,7 +265,7 @@ class Shard:
         elif in_time and (kind or state.withdraws_something(place)):
             if state.status == "open" or state.affects_consensus(place):
                 state.outdate()
-            # A faster `_touch`: the question is known to have a forecast and to be in `changes`.
+            # A faster `touch`: the question is known to have a forecast and to be in `changes`.
             state.version, state.is_shown = self.version, True
             self.touched[state.domain, state.question] = state
 
@@ -273,9 +290,9 @@ class Shard:
         status, resolution, cutoff = state.status, state.resolution, state.cutoff
         in_time = state.count_in_time()
         for misfit in state.review(summary.clock):
-            self._reject(misfit[1], _origin_of_misfit(misfit, event, packet))
+            self.reject(misfit[1], _origin_of_misfit(misfit, event, packet))
         self._count_late(summary, in_time - state.count_in_time())
-        self._index(state)
+        self.open.update(state)
         moves_estimate = moves_estimate or inputs != (state.kind, [*state.counted_places()])
         moves_estimate = moves_estimate or status != state.status == "open"
         if moves_estimate:
@@ -285,58 +302,41 @@ class Shard:
             or (status, cutoff) != (state.status, state.cutoff)
             or resolution is not state.resolution
         ):
-            self._touch(state)
+            self.touch(state)
 
     def _advance_clock(self, domain: str, clock: float) -> None:
         """Move a domain's clock forward, and close the questions whose close it has passed."""
-        summary, closings = self.summaries[domain], self._closings[domain]
+        summary = self.summaries[domain]
         summary.clock = max(summary.clock, clock)
-        self.changes.domains.add(domain)
-        while closings and closings[0][0] < summary.clock:
-            closes, question = heappop(closings)
-            state = self._open[domain].get(question)
-            if state and state.definition.closes == closes and state.expires >= self.received:
+        for question in self.open.closing_before(domain, clock):
+            self.open.remove(domain, question)
+            state = self.states.get((domain, question))
+            if state and state.expires >= self.received:
+                self._catch_up(state)
                 state.status = "closed"
-                self._index(state)
-                self._touch(state)
+                self.touch(state)
 
-    def _index(self, state: QuestionState) -> None:
-        """Bring `_open`, `_ended` and `_closings` into line with a question's status and close."""
-        if state.status != "open":
-            self._open[state.domain].pop(state.question, None)
-            self._ended.add((state.domain, state.question))
-            return
-        self._open[state.domain][state.question] = state
-        closings = self._closings[state.domain]
-        if state.definition.closes is not None:
-            heappush(closings, (state.definition.closes, state.question))
-        if len(closings) > 4 * len(self._open[state.domain]) + 64:
-            # Questions that resolve long before their close would otherwise pile up here.
-            pending = (
-                (each.definition.closes, name) for name, each in self._open[state.domain].items()
-            )
-            closings[:] = sorted((closes, name) for closes, name in pending if closes is not None)
-
-    def _touch(self, state: QuestionState) -> None:
-        """Mark a question to be stored and, if it has a consensus to show, to be published."""
-        key = (state.domain, state.question)
-        self.changes.states[key] = state
-        if state.kind and not state.is_shown:
-            state.is_shown = not state.is_unresolved or any(
-                form.kind for form in state.counted().forms
-            )
+    def _catch_up(self, state: QuestionState) -> None:
+        """Before a question changes, give it the refresh that it is still waiting for."""
+        if self.is_outdated(state):
             state.outdate()
-        if state.is_shown:
-            state.version, self.touched[key] = self.version, state
+            self.touch(state)
+
+    def _is_live(self, state: QuestionState) -> bool:
+        return state.status == "open" and state.is_shown and state.expires >= self.received
+
+    def _has_room_for(self, domain: str) -> bool:
+        return domain in self.summaries or len(self.summaries) < self.settings.max_domains
+
+    def _too_many_domains(self) -> RefusedError:
+        detail = f"there are already {self.settings.max_domains} domains (max_domains)"
+        return RefusedError("limit", detail)
 
     def _count_late(self, summary: DomainSummary, count: int) -> None:
         if count:
             summary.late += count
             summary.revision = self.version
             self.changes.late += max(count, 0)
-
-    def _reject(self, refusal: RefusedError, origin: Origin) -> None:
-        self.changes.rejections.append(Rejection(refusal.reason, refusal.detail, origin))
 
 
 def _origin_of_misfit(misfit: Misfit, cause: Event, packet: Packet) -> Origin:

@@ -94,12 +94,22 @@ class ExactSums:
         digits = np.frombuffer(b"".join(stored.values()), "<i8").reshape(-1, self.columns.width)
         self._add_to(stored, digits)
 
-    def take_changes(self) -> dict[str, bytes]:
-        """The rows that `add` has changed since the last call, packed for storing."""
-        names, self._changed = self._changed, set()
+    def remove(self, name: str) -> bool:
+        """Drop a row, and return whether there was one."""
+        if name not in self._slots:
+            return False
+        self._rows = np.delete(self._rows, self._slots.pop(name), axis=0)
+        self._slots = {other: slot for slot, other in enumerate(self._slots)}
+        self._changed.add(name)
+        return True
+
+    def take_changes(self) -> dict[str, bytes | None]:
+        """The rows that have changed since the last call, packed, or None for a removed one."""
+        changed, self._changed = self._changed, set()
+        names = [name for name in changed if name in self._slots]
         rows = self._rows[[self._slots[name] for name in names]]
         packed = rows.view(f"V{8 * self.columns.width}").ravel().tolist()
-        return dict(zip(names, packed, strict=True))
+        return dict.fromkeys(changed) | dict(zip(names, packed, strict=True))
 
     def _add_to(self, names: Iterable[str], digits: Ints) -> None:
         slots = self._slots

@@ -8,7 +8,7 @@ Each domain and kind of question has three tables of `ExactSums`:
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal, get_args
 
@@ -90,6 +90,19 @@ def contributions(samples: Sequence[Sample]) -> Iterator[Contribution]:
     with_revised = panel_of(samples)
     panel = with_revised.standing()
     yield _to_forecasters(with_revised, panel)
+    if not any(sample.excluded for sample in samples):
+        yield from _of_consensus(samples, panel)
+        return
+    # The pools that the consensus is compared with leave out whom the consensus left out.
+    pooled = {at: rest for at, each in enumerate(samples) if (rest := each.without(each.excluded))}
+    if pooled:
+        places, samples = np.array(list(pooled)), list(pooled.values())
+        for added in _of_consensus(samples, panel_of(samples).standing()):
+            yield replace(added, sample=places[added.sample])
+
+
+def _of_consensus(samples: Sequence[Sample], panel: Panel) -> Iterator[Contribution]:
+    """What the samples, whose standing forecasts `panel` holds, add to the other two tables."""
     estimates = [sample.estimate for sample in samples if sample.estimate]
     values = np.array([estimate.values for estimate in estimates])
     band = np.array([estimate.band or [np.nan] * len(BAND_LEVELS) for estimate in estimates])

@@ -71,6 +71,7 @@ class ScoreEvent(Scores, tag_field="type", tag="score", kw_only=True, omit_defau
     group: int | None = None
     information: float | None = None
     peer_score: float | None = None
+    excluded: bool = False
 
     def key(self) -> bytes:
         return encode((self.domain, self.forecaster))

@@ -8,7 +8,7 @@ import msgspec
 from stream_agg.events import limits, validation
 from stream_agg.events.rejection import Origin, Reason, RefusedError, Rejection
 from stream_agg.events.times import format_time, parse_time
-from stream_agg.events.valid import INDEX_BITS, Declaration, Event, Forecast, Resolution
+from stream_agg.events.valid import INDEX_BITS, Declaration, Event, Exclusion, Forecast, Resolution
 from stream_agg.events.wire import DEFAULT_DOMAIN, ForecastEvent, InputEvent, QuestionEvent
 
 _decode_event = msgspec.json.Decoder(InputEvent).decode
@@ -29,6 +29,7 @@ class Reader:
     def __init__(self, topic: str, partition: int, now: float) -> None:
         self.topic, self.partition, self.now = topic, partition, now
         self.events: list[Event] = []
+        self.exclusions: list[Exclusion] = []
         self.rejections: list[Rejection] = []
 
     def read(self, value: bytes | None, key: bytes | None, offset: int, stamp: int) -> None:

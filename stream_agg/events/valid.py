@@ -72,6 +72,18 @@ class Resolution(Struct, tag=2, array_like=True, gc=False):
         return self.outcome is None and not self.void
 
 
+class Exclusion(Struct, tag=3, array_like=True, gc=False):
+    """What a `forecaster` event says. It names no question, so every shard gets a copy."""
+
+    domain: str
+    forecaster: str
+    time: float
+    stamp: int
+    excluded: bool
+    origin: Origin | None = None
+    """Only one shard's copy has it. That shard counts the event, or makes its dead letter."""
+
+
 class Event(Struct, array_like=True, gc=False):
     """A valid event of any type, with its question and its place in the input."""
 

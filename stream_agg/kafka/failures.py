@@ -59,12 +59,16 @@ _ADVICE = {
 }
 
 
+def is_passing(error: KafkaError) -> bool:
+    return error.code() in _PASSING or error.retriable()
+
+
 def raise_unless_passing(error: KafkaError, action: str, settings: Settings) -> None:
     """Stop the worker, unless the error is known to end by itself.
 
     librdkafka would try again for ever, and a worker that waits for ever fails in silence.
     """
-    if error.code() in _PASSING or error.retriable():
+    if is_passing(error):
         return
     advice = _ADVICE.get(error.code(), "").format(settings=settings)
     raise StreamAggError(f"cannot {action}: {error.str()}" + (f". {advice}" if advice else ""))

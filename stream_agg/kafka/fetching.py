@@ -110,7 +110,7 @@ class Fetcher:
 
     def close(self) -> None:
         self._starving.end()
-        _close_in_background(self._consumer)
+        close_in_background(self._consumer)
 
     def _sort(self, messages: list[Message]) -> Records:
         """The records by partition. The notices and errors among the messages are dealt with."""
@@ -165,7 +165,7 @@ class Fetcher:
 
     def _reconnect(self) -> None:
         """librdkafka can lose a partition's leader for good when a broker restarts."""
-        _close_in_background(self._consumer)
+        close_in_background(self._consumer)
         self._connect()
         self._consumer.incremental_assign(to_librdkafka(self.positions))
 
@@ -178,7 +178,7 @@ def offset_of(message: Message) -> int:
     return cast(int, message.offset())
 
 
-def _close_in_background(consumer: Consumer) -> None:
+def close_in_background(consumer: Consumer) -> None:
     """Closing can wait long for a broker that is away."""
     threading.Thread(target=consumer.close, daemon=True).start()
 

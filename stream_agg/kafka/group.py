@@ -11,6 +11,7 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition
 from stream_agg.engine.cursor import may_be_same_topic
 from stream_agg.kafka.clients import consumer_config, request_timeout
 from stream_agg.kafka.failures import raise_unless_passing
+from stream_agg.kafka.members import MEMBER_CLIENT_ID
 from stream_agg.kafka.offsets import (
     Offsets,
     Partition,
@@ -185,6 +186,7 @@ class Membership:
 def _group_config(settings: Settings) -> dict[str, str | int]:
     session_ms = int(1000 * settings.session_timeout_seconds)
     return {
+        "client.id": MEMBER_CLIENT_ID,
         # Workers of every release speak this strategy, so they can share a group in an upgrade.
         "partition.assignment.strategy": "roundrobin",
         "session.timeout.ms": session_ms,

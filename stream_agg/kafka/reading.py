@@ -1,64 +1,133 @@
-"""Looking into a topic from a command, without joining the workers' group."""
+"""Looking into a topic now and then, without joining the workers' group."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from stream_agg.errors import StreamAggError
-from stream_agg.kafka.clients import QUIET, consumer_config
+from stream_agg.kafka.clients import QUIET, consumer_config, request_timeout
+from stream_agg.kafka.failures import is_passing, raise_unless_passing
+from stream_agg.kafka.fetching import close_in_background
+from stream_agg.kafka.offsets import Partition, end_offsets, start_offsets
 from stream_agg.kafka.topics import Topic
 from stream_agg.settings import Settings
 
 
+class PartitionReader:
+    """Reads one partition, up to the end that it had when this object was made."""
+
+    def __init__(self, consumer: Consumer, partition: Partition, timeout: float) -> None:
+        self._consumer, self._partition, self._patience = consumer, partition, 3 * timeout
+        self.start, self.end = _bounds(consumer, [partition], timeout)[partition]
+
+    def records(self, first: int) -> Iterator[Message]:
+        if first >= self.end:
+            return
+        self._consumer.assign([TopicPartition(*self._partition, first)])
+        deadline = time.monotonic() + self._patience
+        while time.monotonic() < deadline:
+            if (record := self._consumer.poll(0.5)) is None:
+                continue
+            if (error := record.error()) and error.code() != KafkaError._PARTITION_EOF:
+                raise KafkaException(error)
+            if error or (offset := record.offset() or 0) >= self.end:
+                return
+            yield record
+            if offset + 1 == self.end:
+                return
+            deadline = time.monotonic() + self._patience
+        raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+
+
+@contextmanager
+def partition_reader(
+    settings: Settings, topic: Topic, number: int, failure: type[StreamAggError] = StreamAggError
+) -> Iterator[PartitionReader]:
+    """Any trouble with Kafka inside the block is raised as `failure`."""
+    with _consumer(settings) as consumer, _reading(topic, failure):
+        partition = Partition(topic.name, number)
+        yield PartitionReader(consumer, partition, settings.connect_timeout_seconds)
+
+
 def extents(settings: Settings, topic: Topic) -> list[tuple[int, int]]:
     """For each partition, the offset of its first record and the one after its last."""
-    with _consumer(settings, topic) as consumer:
-        return [
-            consumer.get_watermark_offsets(
-                TopicPartition(topic.name, number), timeout=settings.connect_timeout_seconds
-            )
-            for number in range(topic.partitions)
-        ]
+    partitions = [Partition(topic.name, number) for number in range(topic.partitions)]
+    with _consumer(settings) as consumer, _reading(topic, StreamAggError):
+        return list(_bounds(consumer, partitions, settings.connect_timeout_seconds).values())
 
 
 def records(settings: Settings, topic: Topic) -> Iterator[Message]:
     """What the topic holds now. Records that come while it is read are left out."""
-    bounds = extents(settings, topic)
-    with _consumer(settings, topic) as consumer:
-        for number, (start, end) in enumerate(bounds):
-            if start < end:
-                consumer.assign([TopicPartition(topic.name, number, start)])
-                yield from _until(consumer, end, 3 * settings.connect_timeout_seconds)
+    for number, (start, end) in enumerate(extents(settings, topic)):
+        if start < end:
+            with partition_reader(settings, topic, number) as reader:
+                reader.end = end
+                yield from reader.records(start)
 
 
-def _until(consumer: Consumer, end: int, patience: float) -> Iterator[Message]:
-    deadline = time.monotonic() + patience
-    while time.monotonic() < deadline:
-        if (record := consumer.poll(0.5)) is None:
-            continue
-        if (error := record.error()) and error.code() != KafkaError._PARTITION_EOF:
-            raise KafkaException(error)
-        if error or (record.offset() or 0) >= end:
-            return
-        yield record
-        deadline = time.monotonic() + patience
-    raise KafkaException(KafkaError(KafkaError._TIMED_OUT))
+def shard_bounds(settings: Settings, shards: Collection[int]) -> dict[int, tuple[int, int]]:
+    """Where each of the shards' logs starts and ends, or nothing if Kafka does not say now."""
+    partitions = [Partition(settings.topic("shards"), number) for number in shards]
+    with _consumer(settings) as consumer:
+        try:
+            bounds = _bounds(consumer, partitions, request_timeout(settings))
+        except KafkaException as error:
+            raise_unless_passing(error.args[0], "ask Kafka for offsets", settings)
+            return {}
+    return {partition.number: ends for partition, ends in bounds.items()}
+
+
+def has_records(settings: Settings, role: str) -> bool:
+    """Whether anything was ever written to a topic. If Kafka does not say, it may have been."""
+    name, timeout = settings.topic(role), request_timeout(settings)
+    with _consumer(settings) as consumer:
+        try:
+            numbers = consumer.list_topics(name, timeout).topics[name].partitions
+            partitions = [Partition(name, number) for number in numbers]
+            return any(end for _, end in _bounds(consumer, partitions, timeout).values())
+        except KafkaException:
+            return True
+
+
+def _bounds(
+    consumer: Consumer, partitions: Collection[Partition], timeout: float
+) -> dict[Partition, tuple[int, int]]:
+    """A partition that was just created, or has just moved, has no leader for a moment."""
+    deadline = time.monotonic() + timeout
+    while True:
+        try:
+            starts = start_offsets(consumer, partitions, timeout)
+            ends = end_offsets(consumer, partitions, timeout)
+            return {each: (starts[each], ends[each]) for each in partitions}
+        except KafkaException as error:
+            if not is_passing(error.args[0]) or time.monotonic() > deadline:
+                raise
+            time.sleep(0.1)
 
 
 @contextmanager
-def _consumer(settings: Settings, topic: Topic) -> Iterator[Consumer]:
+def _reading(topic: Topic, failure: type[StreamAggError]) -> Iterator[None]:
+    try:
+        yield
+    except KafkaException as error:
+        raise failure(f"cannot read the topic {topic.name}: {error.args[0].str()}") from None
+
+
+@contextmanager
+def _consumer(settings: Settings) -> Iterator[Consumer]:
     config = {
         "enable.partition.eof": True,
         "auto.offset.reset": "earliest",
+        "check.crcs": True,
         "fetch.wait.max.ms": 50,
+        "fetch.queue.backoff.ms": 10,
+        "queued.max.messages.kbytes": 8 * 2**10,
         "logger": QUIET,
     }
     consumer = Consumer(consumer_config(settings) | config)
     try:
         yield consumer
-    except KafkaException as error:
-        raise StreamAggError(f"cannot read the topic {topic.name}: {error.args[0].str()}") from None
     finally:
-        consumer.close()
+        close_in_background(consumer)

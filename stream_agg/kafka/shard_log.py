@@ -1,4 +1,8 @@
-"""The records of the shard topic: one byte for the format version, then MessagePack."""
+"""The records of the shard topic: one byte for the format version, then MessagePack.
+
+A record carries the oldest format that has its type of entry, so that workers of an earlier release
+can go on reading the log during an upgrade.
+"""
 
 import msgspec
 
@@ -7,11 +11,11 @@ from stream_agg.engine.log import Entry, FittedModel, Packet
 from stream_agg.errors import StreamAggError
 
 _encode = msgspec.msgpack.Encoder().encode
-_decode = msgspec.msgpack.Decoder(Packet | FittedModel).decode
+_decode = msgspec.msgpack.Decoder(Entry).decode
 
 
 def pack(entry: Entry) -> bytes:
-    return bytes([FORMAT]) + _encode(entry)
+    return bytes([1 if isinstance(entry, Packet | FittedModel) else FORMAT]) + _encode(entry)
 
 
 def unpack(record: bytes | None, shard: int, offset: int) -> Entry:

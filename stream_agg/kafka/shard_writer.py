@@ -1,17 +1,20 @@
-"""Writing packets and models to the shard topic, in records as small as the topic demands.
+"""Writing entries to the shard topic, in records as small as the topic demands.
 
 Someone else may have created the topic, or may change it, and a worker need not be allowed to read
 its configuration. So the limit is learnt from the broker's refusals.
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import zip_longest
 from typing import TypeVar
 
+from msgspec.structs import replace
+
 from stream_agg.engine import model_parts
-from stream_agg.engine.log import FittedModel, Packet
+from stream_agg.engine.log import Entry, FittedModel, Packet, Refresh
 from stream_agg.events.rejection import Origin, Rejection
+from stream_agg.events.valid import Exclusion
 from stream_agg.kafka import shard_log
 from stream_agg.kafka.clients import MAX_MESSAGE_BYTES
 from stream_agg.kafka.packing import Packer
@@ -66,6 +69,26 @@ class ShardWriter:
                     self._publisher.send(self._topic, None, record, partition=shard)
         return rejections
 
+    def send_exclusion(self, exclusion: Exclusion, shards: int) -> None:
+        """Send a copy to every shard, within `until_accepted`."""
+        self.send(exclusion, [0])
+        self.send(replace(exclusion, origin=None), range(1, shards))
+
+    def send(self, entry: Entry, shards: Iterable[int]) -> None:
+        """Send a small entry to each of the shards."""
+        record = shard_log.pack(entry)
+        for shard in shards:
+            self._publisher.send(self._topic, None, record, partition=shard)
+
+    def write(self, entry: Entry, shards: Iterable[int]) -> None:
+        """Like `send`, and wait for Kafka."""
+        self.send(entry, shards)
+        self._publisher.flush()
+
+    def write_refresh(self, refresh: Refresh, shard: int) -> None:
+        """Write a slice of a pass and wait for it, in smaller slices if the topic demands that."""
+        self.until_accepted(lambda: self._write_slices(refresh, shard))
+
     def write_model(self, model: FittedModel, shard: int) -> None:
         """Write a model and wait for it: as one record if the topic takes that, else in parts."""
         whole = shard_log.pack(model)
@@ -76,6 +99,15 @@ class ShardWriter:
             except RecordTooLargeError:
                 self._largest_whole_model = len(whole) // 2
         self.until_accepted(lambda: self._write_parts(model, shard))
+
+    def _write_slices(self, refresh: Refresh, shard: int) -> None:
+        questions, record = refresh.questions, shard_log.pack(refresh)
+        if len(record) <= self._limit or len(questions) < 2:
+            self._write(record, shard)
+            return
+        middle = len(questions) // 2
+        self._write_slices(Refresh(refresh.domain, questions[:middle]), shard)
+        self._write_slices(replace(refresh, questions=questions[middle:]), shard)
 
     def _write_parts(self, model: FittedModel, shard: int) -> None:
         for part in model_parts.split(model, self._limit):

@@ -75,14 +75,19 @@ def topic_ids(admin: AdminClient, names: Collection[str], timeout: float) -> dic
 
 def _specification(settings: Settings, role: str) -> NewTopic:
     config = {}
-    if role in ("consensus", "scores", "metrics"):
+    if role in ("consensus", "scores", "metrics", "checkpoints"):
         config["cleanup.policy"] = "compact"
+    if role == "checkpoints":
+        # Kafka compacts only closed segments. What was replaced or erased should not linger.
+        config["segment.bytes"] = str(64 * 2**20)
+        config["max.compaction.lag.ms"] = str(86_400_000)
     if role in ("shards", "dead-letters"):
         config["max.message.bytes"] = str(MAX_MESSAGE_BYTES)
     if role == "shards":
         config["cleanup.policy"] = "delete"
         config["retention.ms"] = str(int(settings.shard_retention_days * 86_400_000))
-    sizes = {"shards": settings.shards, "metrics": 1, "dead-letters": 1}
+    sizes = {"shards": settings.shards, "checkpoints": settings.shards + 1}
+    sizes |= {"metrics": 1, "dead-letters": 1}
     partitions = sizes.get(role, settings.partitions)
     # A replication factor of -1 asks for the cluster's own default.
     return NewTopic(settings.topic(role), partitions, settings.replication or -1, config=config)

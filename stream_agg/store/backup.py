@@ -1,8 +1,9 @@
 """Backing up the state in Redis to a file, and restoring it.
 
-The file is gzipped JSON Lines: a header, the shared keys, and then one line for each shard. Shards
-are read one after another and not at one instant. That is enough, because each holds its own offset
-and catches up with its log from there. gzip's checksum and length reveal a damaged file.
+The file is gzipped JSON Lines: a header, and then a `Page` on each line, first those of the shared
+keys and then those of each shard. Shards are read one after another and not at one instant. That is
+enough, because each holds its own offset and catches up with its log from there. gzip's checksum
+and length reveal a damaged file.
 """
 
 import gzip
@@ -17,15 +18,19 @@ from typing import Annotated, BinaryIO, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from stream_agg.engine.format import FORMAT, require_known
+from stream_agg.engine.format import require_known
 from stream_agg.errors import StreamAggError
 from stream_agg.events.times import format_time
+from stream_agg.settings import MAX_SHARDS
 from stream_agg.store.connection import Client
+from stream_agg.store.journal import DisturbedError
 from stream_agg.store.keys import ShardKeys, SharedKeys
 from stream_agg.store.models import ModelStore
-from stream_agg.store.snapshot import Slot, Snapshot
+from stream_agg.store.pages import Page
+from stream_agg.store.slots import Slot
 
 _HEADER_BYTES = 4096
+_ATTEMPTS = 5
 
 
 class _Signature(Struct, frozen=True):
@@ -40,17 +45,19 @@ class Header(_Signature, frozen=True):
 
     time: str
     prefix: str
-    shards: Annotated[int, Meta(ge=1, le=1024)]
+    shards: Annotated[int, Meta(ge=1, le=MAX_SHARDS)]
 
 
 def back_up(client: Client, prefix: str, path: Path) -> Header:
     """Write the state under a prefix to a file, which appears only once it is whole."""
-    shards = ModelStore(client, prefix).shard_count()
-    if shards is None:
+    models = ModelStore(client, prefix)
+    if (shards := models.shard_count()) is None:
         raise StreamAggError(
             f"Redis holds no state under the prefix {prefix}; check prefix and redis_url"
         )
-    header = Header("stream-agg backup", FORMAT, format_time(int(time.time())), prefix, shards)
+    models.check_layout(shards)
+    now = format_time(int(time.time()))
+    header = Header("stream-agg backup", models.format(), now, prefix, shards)
     try:
         if path.exists() and not path.is_file():
             raise StreamAggError(f"cannot write {path}: it is not a regular file")
@@ -58,10 +65,9 @@ def back_up(client: Client, prefix: str, path: Path) -> Header:
             draft = Path(folder, "backup")
             draft.touch(0o600)
             with draft.open("wb") as file:
-                with gzip.GzipFile("", "wb", 3, file) as packed:
-                    packed.write(msgspec.json.encode(header) + b"\n")
-                    for slot in _slots(prefix, shards):
-                        packed.write(msgspec.json.encode(_for_backup(slot.read(client))) + b"\n")
+                file.write(gzip.compress(msgspec.json.encode(header) + b"\n"))
+                for slot in _slots(prefix, shards):
+                    _write_slot(client, slot, file)
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(path)
@@ -79,12 +85,17 @@ def restore(client: Client, prefix: str, path: Path, *, replace: bool = False) -
     try:
         with path.open("rb") as file:
             header = _read_header(file, path)
-            if sum(1 for _ in _read_snapshots(file)) != header.shards + 1:
+            ends = [not page.has_more for page in _read_pages(file)]
+            if sum(ends) != header.shards + 1 or not ends[-1]:
                 raise EOFError(f"it does not hold {header.shards} shards")
             _check_destination(client, prefix, header.shards, replace)
-            slots = _slots(prefix, header.shards)
-            for slot, snapshot in zip(slots, _read_snapshots(file), strict=True):
-                slot.replace(client, snapshot)
+            pages = _read_pages(file)
+            for slot in _slots(prefix, header.shards):
+                slot.replace(client, _of_one_slot(pages))
+    except DisturbedError:
+        raise StreamAggError(
+            "Redis lost data during the restore; run it again with --replace"
+        ) from None
     except (gzip.BadGzipFile, zlib.error, EOFError, msgspec.DecodeError, UnicodeError) as error:
         raise StreamAggError(
             f"{path} is damaged or is not a backup ({error}); nothing was restored"
@@ -99,15 +110,44 @@ def _slots(prefix: str, shards: int) -> list[Slot]:
     return [Slot.of_shared(SharedKeys(prefix)), *own]
 
 
-def _for_backup(snapshot: Snapshot) -> Snapshot:
-    """The snapshot without what must not be restored.
+def _write_slot(client: Client, slot: Slot, file: BinaryIO) -> None:
+    """Each slot is a gzip member of its own, so one that was disturbed can be written again."""
+    start = file.tell()
+    for _ in range(_ATTEMPTS):
+        try:
+            with gzip.GzipFile("", "wb", 3, file) as packed:
+                for page in _pages(client, slot):
+                    packed.write(msgspec.json.encode(_for_backup(page)) + b"\n")
+            return
+        except DisturbedError:
+            file.seek(start)
+            file.truncate()
+    raise StreamAggError(
+        "the shards keep changing owner, or Redis keeps losing data; back up once that has settled"
+    )
+
+
+def _pages(client: Client, slot: Slot) -> Iterator[Page]:
+    if int(client.hget(slot.keys[0], "format") or 1) == 1:
+        yield slot.copy_at_once(client)
+        return
+    with slot.journal(client) as journal:
+        for page in slot.copy(client, journal):
+            if page.size:
+                page.has_more = True
+                yield page
+    yield Page({}, {})
+
+
+def _for_backup(page: Page) -> Page:
+    """The page without what must not be restored.
 
     With no `owner`, a restored shard has to be claimed again. With no `reported`, scores and
     metrics are published again.
     """
-    snapshot.hashes.get("meta", {}).pop("owner", None)
-    snapshot.hashes.pop("reported", None)
-    return snapshot
+    page.hashes.get("meta", {}).pop("owner", None)
+    page.hashes.pop("reported", None)
+    return page
 
 
 def _read_header(file: BinaryIO, path: Path) -> Header:
@@ -116,11 +156,18 @@ def _read_header(file: BinaryIO, path: Path) -> Header:
     return msgspec.json.decode(line, type=Header)
 
 
-def _read_snapshots(file: BinaryIO) -> Iterator[Snapshot]:
+def _read_pages(file: BinaryIO) -> Iterator[Page]:
     file.seek(0)
     lines = gzip.GzipFile(fileobj=file)
     lines.readline()
-    return (msgspec.json.decode(line, type=Snapshot) for line in lines)
+    return (msgspec.json.decode(line, type=Page) for line in lines)
+
+
+def _of_one_slot(pages: Iterator[Page]) -> Iterator[Page]:
+    for page in pages:
+        yield page
+        if not page.has_more:
+            return
 
 
 def _check_destination(client: Client, prefix: str, shards: int, replace: bool) -> None:

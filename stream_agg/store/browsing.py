@@ -8,9 +8,9 @@ from typing import Any
 from stream_agg.engine.log import FittedModel, shard_of
 from stream_agg.engine.question import QuestionState
 from stream_agg.engine.reporting import report_version
-from stream_agg.events.kinds import KINDS
 from stream_agg.store.keys import ShardKeys
-from stream_agg.store.shards import decode_fits, decode_state
+from stream_agg.store.questions import decode_state
+from stream_agg.store.shards import decode_fits
 from stream_agg.store.view import View
 
 SortKey = tuple[float, str]
@@ -62,7 +62,8 @@ def newest_states(
 ) -> tuple[list[QuestionState], SortKey | None]:
     """A page of questions, newest consensus first, that starts after the sort key `below`.
 
-    Also returns the sort key at which the page ended, or None if no more follow.
+    The states may lack their earlier forecasts. Also returns the sort key at which the page ended,
+    or None if no more follow.
     """
     time, name = below or (float("inf"), "")
     replies = view.each_shard(
@@ -95,8 +96,7 @@ def fit_behind(view: View, state: QuestionState) -> FittedModel | None:
 
 def domain_report_version(view: View, domain: str) -> int:
     """The version that `View.domain_report` would have, without reading the track records."""
-    fitted = [view.models.refit_status(domain, kind).fitted for kind in KINDS]
-    return report_version(view.summaries_of(domain), fitted)
+    return report_version(view.summaries_of(domain), view.model_versions(domain))
 
 
 class FeedTail:

@@ -39,10 +39,13 @@ def skip_gap(client: Client, keys: ShardKeys, position: Position) -> bool:
     # earlier skip or an earlier log, which Redis may have forgotten.
     first_version = max(cursor.base + max(position.offset, position.end), int(time.time() * 1000))
     cursor.base, cursor.log_id = first_version - position.start, ""
+    cursor.gaps += 1
 
-    # Commits expect an offset of 0 to be an absent field.
+    # Commits expect an offset of 0 to be an absent field. What waits to be published may be older
+    # than what was. The gap may have held a change of settings, so workers write theirs again.
     transaction = Transaction(keys.meta, {"offset": position.offset or ""})
-    transaction.add("HDEL", keys.meta, ["owner", "offset"])
+    transaction.add("HDEL", keys.meta, ["owner", "offset", "outbox", "settings"])
+    transaction.add("UNLINK", keys.withheld, [keys.withheld])
     fields = {"format": FORMAT, "cursor": msgspec.msgpack.encode(cursor)}
     transaction.set_fields(keys.meta, fields)
     if position.start:

@@ -19,17 +19,29 @@ class ShardKeys:
     def __init__(self, prefix: str, shard: int) -> None:
         self._base = f"{prefix}:{{{shard}}}"
         self.meta = f"{self._base}:meta"
-        """Hash: `format`, `owner`, `offset`, `cursor` and `outbox`."""
+        """Hash: `format`, `owner`, `offset`, `cursor`, `outbox` and `settings`."""
         self.summaries = f"{self._base}:tallies"
         """Hash: domain → `DomainSummary`."""
         self.expiry = f"{self._base}:expiry"
         """Sorted set: domain and question, by when the question expires."""
+        self.erased = f"{self._base}:erased"
+        """Hash: the digest of an erased id → the record timestamp up to which it is erased."""
+        self.withheld = f"{self._base}:withheld"
+        """Sorted set: domain and question, of what changed while the shard was catching up."""
         self.feed = f"{self._base}:feed"
         """Stream: the consensus events of the last few commits."""
 
     def states(self, domain: str) -> str:
         """Hash: question → `QuestionState`."""
         return f"{self._base}:books:{domain}"
+
+    def earlier_forecasts(self, domain: str) -> str:
+        """Hash: question → the `Forecasts` that its state leaves out, if it has many."""
+        return f"{self._base}:earlier:{domain}"
+
+    def exclusions(self, domain: str) -> str:
+        """Hash: forecaster → `ExclusionState`."""
+        return f"{self._base}:exclusions:{domain}"
 
     def questions(self, domain: str) -> str:
         """Sorted set: questions that have a consensus, by its time."""
@@ -62,7 +74,9 @@ class SharedKeys:
     def __init__(self, prefix: str) -> None:
         self._base = f"{prefix}:{{shared}}"
         self.layout = f"{self._base}:layout"
-        """Hash: `format` and `shards`."""
+        """Hash: `format`, `shards` and, until that is finished, the number of `resharding`."""
+        self.settings = f"{self._base}:lease-of-settings"
+        """String: the settings that the shards are to run on. It expires unless it is renewed."""
         self.refit_statuses = f"{self._base}:learners"
         """Hash: domain and kind → `RefitStatus`."""
         self.fits = f"{self._base}:fits"

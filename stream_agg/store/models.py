@@ -20,7 +20,13 @@ from stream_agg.store.transaction import Transaction
 
 LEASE_SECONDS = 5
 """A holder renews its lease while it works, so a dead one's soon passes to another worker."""
+SETTINGS_SECONDS = 10
 
+_PROPOSE = """
+if ARGV[2] == '0' and (redis.call('GET', KEYS[1]) or ARGV[1]) ~= ARGV[1] then return 0 end
+redis.call('SET', KEYS[1], ARGV[1], 'EX', ARGV[3])
+return 1
+"""
 _ACQUIRE = """
 if redis.call('HSETNX', KEYS[1], 'holder', ARGV[1]) == 0 then return 0 end
 return redis.call('EXPIRE', KEYS[1], ARGV[2])
@@ -42,17 +48,41 @@ class ModelStore:
         self._client, self._keys = client, SharedKeys(prefix)
 
     def check_layout(self, shards: int) -> None:
-        """Record the format and the number of shards, or refuse state that has others."""
+        """Record the number of shards, or refuse state that has another or a newer format."""
         key = self._keys.layout
-        version, stored = self._client.hmget(key, ["format", "shards"])
+        version, stored, target = self._client.hmget(key, ["format", "shards", "resharding"])
         require_known(int(version or FORMAT), "the state in Redis")
+        if target:
+            raise StreamAggError(
+                f"`stream-agg state reshard {int(target)}` has not finished; if it is no longer "
+                "running, run it again"
+            )
         if stored is None:
-            self._client.hset(key, mapping={"format": FORMAT, "shards": shards})
+            self._client.hsetnx(key, "format", 1)  # Older workers may be running; see `upgrade`.
+            self._client.hset(key, "shards", shards)
         elif int(stored) != shards:
             raise StreamAggError(
                 f"the state in Redis is split into {int(stored)} shards, but the shard topic has "
-                f"{shards} partitions; the number cannot change, so use a new prefix"
+                f"{shards} partitions; stop the workers and run `stream-agg state reshard {shards}`"
             )
+
+    def format(self) -> int:
+        """The format that workers may write."""
+        return int(self._client.hget(self._keys.layout, "format") or 1)
+
+    def upgrade(self) -> None:
+        """Let workers write this release's format. Older ones refuse to start from then on."""
+        if self.format() < FORMAT:
+            self._client.hset(self._keys.layout, "format", FORMAT)
+
+    def propose_settings(self, packed: bytes, *, insist: bool) -> bool:
+        """Whether these settings are the ones in force, which they then stay for a while.
+
+        A worker insists once, as it starts. So the newest worker's settings stand for as long as
+        any worker that has them is alive.
+        """
+        key = self._keys.settings
+        return bool(self._client.eval(_PROPOSE, 1, key, packed, int(insist), SETTINGS_SECONDS))
 
     def shard_count(self) -> int | None:
         """The number of shards, if a worker has ever run under this prefix."""
@@ -103,14 +133,17 @@ class ModelStore:
     ) -> bool:
         """Store a refit status and, if given, a new model in both its forms, all or nothing.
 
-        Returns False if the lease has been lost. If the caller read the old status under this same
-        lease, nobody can have changed it in between.
+        A status that has no model drops the stored one. Returns False if the lease has been lost.
+        If the caller read the old status under this same lease, nobody can have changed it since.
         """
         transaction, key = self._under(lease), member((lease.domain, kind))
         transaction.set_fields(self._keys.refit_statuses, {key: msgspec.msgpack.encode(status)})
         if fitted:
             transaction.set_fields(self._keys.fits, {key: msgspec.msgpack.encode(fitted[0])})
             transaction.set_fields(self._keys.models, {key: fitted[1]})
+        elif not status.fitted:
+            transaction.set_fields(self._keys.fits, {key: None})
+            transaction.set_fields(self._keys.models, {key: None})
         return bool(transaction.run(self._client))
 
     def reported(self) -> dict[str, int]:

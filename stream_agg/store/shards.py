@@ -1,35 +1,46 @@
 """A shard's state in Redis, as its owner claims, loads and commits it."""
 
+import threading
 import uuid
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import msgspec
 from msgspec import Struct
 
-from stream_agg.engine.consensus import newest_time
 from stream_agg.engine.cursor import Cursor, known_topic_id
+from stream_agg.engine.domain import DomainSummary, ExclusionState
 from stream_agg.engine.format import FORMAT, require_known
 from stream_agg.engine.log import FittedModel
-from stream_agg.engine.question import QuestionState
-from stream_agg.engine.shard import Changes, DomainSummary, Key, Shard
+from stream_agg.engine.shard import Changes, Key, Shard
 from stream_agg.engine.track_records import TABLES
 from stream_agg.errors import StreamAggError
 from stream_agg.events.rejection import Rejection
 from stream_agg.settings import Settings
 from stream_agg.store.connection import Client
+from stream_agg.store.journal import Written
 from stream_agg.store.keys import ShardKeys, member
+from stream_agg.store.questions import (
+    READ_AT_ONCE,
+    QuestionCache,
+    QuestionWriter,
+    ask_for_questions,
+    by_domain,
+    decode_questions,
+    decode_state,
+    encode,
+)
 from stream_agg.store.transaction import Transaction
+from stream_agg.store.windows import Windows, shard_share
 
-encode = msgspec.msgpack.Encoder().encode
-decode_state = msgspec.msgpack.Decoder(QuestionState).decode
 decode_summary = msgspec.msgpack.Decoder(DomainSummary).decode
 decode_fits = msgspec.msgpack.Decoder(list[FittedModel]).decode
+decode_exclusion = msgspec.msgpack.Decoder(ExclusionState).decode
+decode_key = msgspec.json.Decoder(Key).decode
 
 _FEED_LENGTH = 32
-_LOAD_AT_ONCE = 1000
 _EXPIRE_AT_ONCE = 2000
+_RELEASE_AT_ONCE = 2000
 
 
 class Outbox(Struct, array_like=True):
@@ -37,7 +48,18 @@ class Outbox(Struct, array_like=True):
 
     keys: list[bytes] = []
     consensus: list[bytes] = []
+    """An event for each key, or no bytes for a tombstone."""
     rejections: list[Rejection] = []
+
+
+@dataclass
+class Fetched:
+    """What `ShardStore.fetch` has found for the batch in hand."""
+
+    loaded: set[Key] = field(default_factory=set)
+    expired: list[Key] = field(default_factory=list)
+    released: list[Key] = field(default_factory=list)
+    """Questions whose consensus was withheld, and is to be published with this batch."""
 
 
 @dataclass(eq=False)
@@ -53,46 +75,108 @@ class Claim:
     stored_offset: int
     offset: int
     """The next offset of the shard's log to apply."""
-    expired: list[Key] = field(default_factory=list)
+    questions: QuestionWriter
+    windows: Windows
+    log_end: int = 0
+    """Where the log ended at the claim. Up to there, newer versions may have been published."""
+    has_withheld: bool = False
+    withholding: list[bytes] = field(default_factory=list)
+    """The keys of consensus events that the next commit is to note as withheld."""
+    fetched: Fetched = field(default_factory=Fetched)
+    written: Written | None = None
+    """What has been committed since the last checkpoint, once there is one to build on."""
+
+    @property
+    def is_catching_up(self) -> bool:
+        return self.offset < self.log_end
+
+    @property
+    def can_release(self) -> bool:
+        return self.has_withheld and not self.is_catching_up
+
+    @property
+    def has_work_of_its_own(self) -> bool:
+        """Whether to commit even if the log has nothing new."""
+        return self.can_release or bool(self.withholding)
+
+    def withhold_if_behind(self) -> None:
+        """While catching up, keep the outbox's consensus events back, so that no version goes back.
+
+        Their keys are stored, and each question's newest consensus is published afterwards.
+        """
+        if self.is_catching_up:
+            self.withholding += self.outbox.keys
+            self.outbox = Outbox(rejections=self.outbox.rejections)
 
 
 class ShardStore:
-    def __init__(self, client: Client, settings: Settings, shards: int, log_id: str) -> None:
-        self._client, self._settings, self._shards = client, settings, shards
-        self._log_id = log_id
+    """`upgraded` is set once no worker is left that reads only format 1."""
 
-    def claim(self, number: int) -> Claim:
-        """Take over a shard, and load all of it but the questions that are no longer open."""
-        client, keys = self._client, ShardKeys(self._settings.prefix, number)
+    def __init__(
+        self,
+        client: Client,
+        settings: Settings,
+        shards: int,
+        log_id: str,
+        upgraded: threading.Event,
+    ) -> None:
+        self.client, self._settings, self.shards = client, settings, shards
+        self.log_id, self.upgraded = log_id, upgraded
+        self._cache = QuestionCache()
+        self._committing = threading.Lock()
+
+    def take_over(self, number: int) -> tuple[str, int, Cursor | None]:
+        """Fence off a shard's owner. Return the new token, and the offset and cursor if stored."""
+        client, keys = self.client, ShardKeys(self._settings.prefix, number)
         token = uuid.uuid4().hex
-        require_known(int(client.hget(keys.meta, "format") or FORMAT), "the state in Redis")
-        client.hset(keys.meta, mapping={"owner": token, "format": FORMAT})
-        offset, cursor, outbox = client.hmget(keys.meta, ["offset", "cursor", "outbox"])
+        version = int(client.hget(keys.meta, "format") or 1)
+        require_known(version, "the state in Redis")
+        version = FORMAT if self.upgraded.is_set() else version
+        client.hset(keys.meta, mapping={"owner": token, "format": version})
+        offset, cursor = client.hmget(keys.meta, ["offset", "cursor"])
+        return token, int(offset or 0), Cursor.stored(cursor) if cursor else None
+
+    def load(self, number: int, token: str) -> Claim:
+        """Load a shard that was taken over: all of it but its questions, which are only indexed."""
+        client, keys = self.client, ShardKeys(self._settings.prefix, number)
+        stored = client.hmget(keys.meta, ["offset", "cursor", "outbox", "settings"])
+        offset, cursor, outbox, configuration = stored
+        shard = Shard(self._settings)
         claim = Claim(
             number,
             keys,
             token,
-            Shard(self._settings),
+            shard,
             Cursor.stored(cursor),
             msgspec.msgpack.decode(outbox, type=Outbox) if outbox else Outbox(),
             stored_offset=int(offset or 0),
             offset=int(offset or 0),
+            questions=QuestionWriter(keys),
+            windows=Windows(client, keys),
+            has_withheld=bool(client.exists(keys.withheld)),
         )
-        if claim.cursor.is_for_another(self._log_id):
+        if claim.cursor.is_for_another(self.log_id):
             raise StreamAggError(
                 f"the state of shard {number} in Redis was made from another shard topic than this "
-                f"{self._settings.topic('shards')}; to go on from it, run "
-                "`stream-agg state skip-gap`"
+                f"{self._settings.topic('shards')}; to go on from it, run `stream-agg state "
+                "skip-gap`. To start with no state, delete the keys under the prefix and the "
+                f"topic {self._settings.topic('checkpoints')}"
             )
-        claim.cursor.log_id = self._log_id or known_topic_id(claim.cursor.log_id)
-        claim.shard.received = claim.cursor.received
+        claim.cursor.log_id = self.log_id or known_topic_id(claim.cursor.log_id)
+        shard.configure(configuration or b"")
+        shard.received, shard.floor = claim.cursor.received, claim.cursor.floor
+        for digest, stamp in client.hscan_iter(keys.erased, count=READ_AT_ONCE):
+            shard.erased[digest.decode()] = int(stamp)
         for domain, summary in client.hgetall(keys.summaries).items():
             self._load_domain(claim, domain.decode(), decode_summary(summary))
         return claim
 
+    def let_go(self, claim: Claim) -> None:
+        self._cache.drop(claim.shard)
+
     def still_held(self, claims: Sequence[Claim]) -> list[bool]:
         """Whether Redis still shows each claim, at the offset that it committed."""
-        pipeline = self._client.pipeline(transaction=False)
+        pipeline = self.client.pipeline(transaction=False)
         for claim in claims:
             pipeline.hmget(claim.keys.meta, ["owner", "offset"])
         return [
@@ -100,95 +184,134 @@ class ShardStore:
             for claim, (owner, offset) in zip(claims, pipeline.execute(), strict=True)
         ]
 
-    def fetch(self, wanted: Mapping[Claim, Collection[Key]]) -> None:
-        """Load those of the wanted questions that exist, and note which others have expired."""
-        pipeline = self._client.pipeline(transaction=False)
+    def has_expired(self, claim: Claim, now: float) -> bool:
+        """Whether any of the shard's questions is past its retention by that clock."""
+        return bool(self.client.zrangebyscore(claim.keys.expiry, "-inf", f"({now!r}", 0, 1))
+
+    def fetch(self, wanted: Mapping[Claim, tuple[Collection[Key], float]]) -> None:
+        """Load those of the wanted questions that exist, and find what is due by the given time."""
+        pipeline = self.client.pipeline(transaction=False)
+        for claim, (_, received) in wanted.items():
+            pipeline.zrangebyscore(claim.keys.expiry, "-inf", f"({received!r}", 0, _EXPIRE_AT_ONCE)
         readers = []
-        for claim in wanted:
-            before = f"({claim.shard.received!r}"
-            pipeline.zrangebyscore(claim.keys.expiry, "-inf", before, 0, _EXPIRE_AT_ONCE)
-        for claim, keys in wanted.items():
-            for domain, questions in _by_domain(keys).items():
-                pipeline.hmget(claim.keys.states(domain), questions)
-                readers.append(claim)
+        for claim, (keys, _) in wanted.items():
+            released = self._withheld(claim) if claim.can_release else []
+            missing = {key for key in (*keys, *released) if key not in claim.shard.states}
+            claim.fetched = Fetched(missing, released=released)
+            for domain, names in by_domain(missing).items():
+                for start in range(0, len(names), READ_AT_ONCE):
+                    part = names[start : start + READ_AT_ONCE]
+                    ask_for_questions(pipeline, claim.keys, domain, part)
+                    readers.append(claim)
         replies = pipeline.execute()
         for claim, members in zip(wanted, replies, strict=False):
-            claim.expired = [msgspec.json.decode(each, type=Key) for each in members]
-        for claim, states in zip(readers, replies[len(wanted) :], strict=True):
-            for stored in filter(None, states):
-                claim.shard.adopt(decode_state(stored))
+            claim.fetched.expired = list(map(decode_key, members))
+        for claim, reply in zip(readers, replies[len(wanted) :], strict=True):
+            for state, earlier in decode_questions(reply):
+                claim.shard.states[state.domain, state.question] = state
+                if earlier:
+                    claim.questions.earlier[state.domain, state.question] = earlier
 
     def commit(self, work: Mapping[Claim, Changes]) -> list[bool]:
         """Store each shard's changes, offset and outbox in one step, unless it was fenced off."""
-        pipeline = self._client.pipeline(transaction=False)
+        pipeline = self.client.pipeline(transaction=False)
+        transactions = {claim: self._transaction(claim, changes) for claim, changes in work.items()}
+        with self._committing:
+            for claim, transaction in transactions.items():
+                transaction.run(pipeline)
+                if claim.written:
+                    claim.written.add(transaction.commands())
+                    claim.written.has_erasure |= bool(work[claim].erasures)
+            applied = [bool(reply) for reply in pipeline.execute()]
         for claim, changes in work.items():
-            self._transaction(claim, changes).run(pipeline)
-        applied = [bool(reply) for reply in pipeline.execute()]
-        for claim, changes in work.items():
-            claim.stored_offset = claim.offset
-            for key in claim.expired:
+            claim.stored_offset, fetched = claim.offset, claim.fetched
+            for key in fetched.expired:
                 if key not in changes.states:
                     claim.shard.forget(key)
-            claim.expired = []
-            claim.shard.release_ended()
+            used = {*changes.states, *fetched.loaded, *fetched.expired}
+            self._cache.settle(claim.shard, claim.questions, used)
+        self._cache.trim()
         return applied
+
+    def take_written(self, claim: Claim) -> Written | None:
+        """From any thread: what has been committed since the last call, or None at the first."""
+        with self._committing:
+            written, claim.written = claim.written, Written()
+        return written
 
     def empty_outbox(self, claim: Claim) -> None:
         """Note that the outbox was delivered, so that the next owner need not send it again."""
         claim.outbox = Outbox()
         transaction = _guarded(claim)
         transaction.add("HDEL", claim.keys.meta, ["outbox"])
-        transaction.run(self._client)
+        transaction.run(self.client)
+
+    def _withheld(self, claim: Claim) -> list[Key]:
+        members = self.client.zrange(claim.keys.withheld, 0, _RELEASE_AT_ONCE - 1)
+        claim.has_withheld = len(members) == _RELEASE_AT_ONCE
+        return list(map(decode_key, members))
 
     def _load_domain(self, claim: Claim, domain: str, summary: DomainSummary) -> None:
-        client, keys, shard = self._client, claim.keys, claim.shard
+        client, keys, shard = self.client, claim.keys, claim.shard
         shard.summaries[domain] = summary
         for fits in map(decode_fits, client.hvals(keys.fits(domain))):
             shard.fits[domain, fits[0].kind] = fits
+        for name, stored in client.hgetall(keys.exclusions(domain)).items():
+            shard.exclusions[domain][name.decode()] = decode_exclusion(stored)
         for kind in summary.outcomes:
             for table in TABLES:
                 rows = client.hgetall(keys.track_records(domain, kind, table))
                 shard.track_records(domain, kind, table).merge(decoded_names(rows))
         questions = client.zrange(keys.unresolved(domain), 0, -1)
-        for start in range(0, len(questions), _LOAD_AT_ONCE):
-            stored = client.hmget(keys.states(domain), questions[start : start + _LOAD_AT_ONCE])
+        for start in range(0, len(questions), READ_AT_ONCE):
+            stored = client.hmget(keys.states(domain), questions[start : start + READ_AT_ONCE])
             for state in map(decode_state, filter(None, stored)):
-                if state.status == "open":
-                    shard.adopt(state)
+                shard.open.update(state)
 
     def _transaction(self, claim: Claim, changes: Changes) -> Transaction:
-        keys, shard = claim.keys, claim.shard
+        keys, shard, is_upgraded = claim.keys, claim.shard, self.upgraded.is_set()
         transaction = _guarded(claim)
         claim.cursor.received = shard.received
         meta = {"offset": str(claim.offset), "cursor": encode(claim.cursor)}
+        if changes.is_configured:
+            meta |= {"settings": shard.configuration}
+        if is_upgraded:
+            meta |= {"format": str(FORMAT)}
         transaction.set_fields(keys.meta, meta | {"outbox": encode(claim.outbox)})
-        if consensus := claim.outbox.consensus:
+        if consensus := list(filter(None, claim.outbox.consensus)):
             entry = ["MAXLEN", _FEED_LENGTH, "*", "events", b"\n".join(consensus)]
             transaction.add("XADD", keys.feed, entry)
-        summaries = {domain: encode(shard.summaries[domain]) for domain in changes.domains}
-        transaction.set_fields(keys.summaries, summaries)
-        for domain, kind in changes.fits:
-            transaction.set_fields(keys.fits(domain), {kind: encode(shard.fits[domain, kind])})
-        for table in changes.track_record_tables:
-            rows = shard.track_record_tables[table].take_changes()
-            transaction.set_fields(keys.track_records(*table), rows)
-        _drop_states(transaction, keys, claim.expired)
-        _write_states(transaction, keys, changes.states)
-        self._write_windows(transaction, keys, changes)
+        transaction.add("ZREM", keys.withheld, list(map(member, claim.fetched.released)))
+        transaction.set_scores(keys.withheld, dict.fromkeys(claim.withholding, 0))
+        claim.has_withheld, claim.withholding = claim.has_withheld or bool(claim.withholding), []
+
+        _write_domains(transaction, keys, shard, changes)
+        claim.questions.drop(transaction, claim.fetched.expired)
+        claim.questions.write(transaction, changes.states, may_split=is_upgraded)
+        for erasure in changes.erasures:
+            claim.windows.erase(erasure, changes)
+        for window, samples in changes.samples.items():
+            share = shard_share(shard.settings.window_for(window[0]), self.shards)
+            claim.windows.write(transaction, window, samples, share)
         return transaction
 
-    def _write_windows(self, transaction: Transaction, keys: ShardKeys, changes: Changes) -> None:
-        for (domain, kind), samples in changes.samples.items():
-            data, order = keys.window(domain, kind), keys.window_order(domain, kind)
-            gone = [question for question, sample in samples.items() if sample is None]
-            transaction.add("HDEL", data, gone)
-            transaction.add("ZREM", order, gone)
-            kept = [sample for sample in samples.values() if sample]
-            transaction.set_fields(data, {sample.question: encode(sample) for sample in kept})
-            transaction.set_scores(order, {sample.question: sample.resolved for sample in kept})
-            transaction.trim(
-                order, data, shard_share(self._settings.window_for(domain), self._shards)
-            )
+
+def _write_domains(
+    transaction: Transaction, keys: ShardKeys, shard: Shard, changes: Changes
+) -> None:
+    summaries = {domain: encode(shard.summaries[domain]) for domain in changes.domains}
+    transaction.set_fields(keys.summaries, summaries)
+    for domain, kind in changes.fits:
+        fits = shard.fits[domain, kind]
+        transaction.set_fields(keys.fits(domain), {kind: encode(fits) if fits else None})
+    for table in changes.track_record_tables:
+        rows = shard.track_record_tables[table].take_changes()
+        transaction.set_fields(keys.track_records(*table), rows)
+    for domain, name in changes.exclusions:
+        state = shard.exclusions[domain].get(name)
+        transaction.set_fields(keys.exclusions(domain), {name: encode(state) if state else None})
+    digests = (erasure.digest for erasure in changes.erasures)
+    transaction.set_fields(keys.erased, {digest: str(shard.erased[digest]) for digest in digests})
 
 
 def _guarded(claim: Claim) -> Transaction:
@@ -196,45 +319,5 @@ def _guarded(claim: Claim) -> Transaction:
     return Transaction(claim.keys.meta, {"owner": claim.token, "offset": claim.stored_offset or ""})
 
 
-def shard_share(window: int, shards: int) -> int:
-    """How much of a window one shard keeps: its mean share and four standard deviations."""
-    mean = window / shards
-    return min(window, int(mean + 4 * mean**0.5 + 4))
-
-
 def decoded_names(rows: Mapping[bytes, bytes]) -> dict[str, bytes]:
     return {name.decode(): row for name, row in rows.items()}
-
-
-def _drop_states(transaction: Transaction, keys: ShardKeys, expired: list[Key]) -> None:
-    transaction.add("ZREM", keys.expiry, [member(key) for key in expired])
-    for domain, questions in _by_domain(expired).items():
-        transaction.add("HDEL", keys.states(domain), questions)
-        transaction.add("ZREM", keys.questions(domain), questions)
-        transaction.add("ZREM", keys.unresolved(domain), questions)
-
-
-def _write_states(
-    transaction: Transaction, keys: ShardKeys, changed: Mapping[Key, QuestionState]
-) -> None:
-    transaction.set_scores(
-        keys.expiry, {member(key): state.expires for key, state in changed.items()}
-    )
-    for domain, questions in _by_domain(changed).items():
-        states = [changed[domain, question] for question in questions]
-        transaction.set_fields(
-            keys.states(domain), {state.question: encode(state) for state in states}
-        )
-        shown = {state.question: newest_time(state) for state in states if state.estimate}
-        transaction.set_scores(keys.questions(domain), shown)
-        pending = {state.question: state.expires for state in states if state.is_unresolved}
-        transaction.set_scores(keys.unresolved(domain), pending)
-        done = [question for question in questions if question not in pending]
-        transaction.add("ZREM", keys.unresolved(domain), done)
-
-
-def _by_domain(keys: Iterable[Key]) -> dict[str, list[str]]:
-    questions = defaultdict(list)
-    for domain, question in keys:
-        questions[domain].append(question)
-    return questions

@@ -1,6 +1,6 @@
 """Redis writes that are applied all together, and only if some fields still have given values."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -14,6 +14,8 @@ from stream_agg.store.connection import Client
 #
 # Redis checks for lack of memory only at a script's first write, and only if that write is one
 # that allocates. Hence the opening HSET: a full Redis refuses everything or nothing.
+#
+# While somebody copies these keys, the commands are also added to their list; see `journal`.
 _SCRIPT = """
 local guards, commands = unpack(cmsgpack.unpack(ARGV[1]))
 for _, guard in ipairs(guards) do
@@ -21,21 +23,21 @@ for _, guard in ipairs(guards) do
 end
 redis.call('HSET', KEYS[1], guards[1][1], guards[1][2])
 for _, command in ipairs(commands) do
-  local name, key, arguments = command[1], KEYS[command[2]], command[3]
-  if name == 'TRIM' then
-    local data, kept = KEYS[arguments[1]], arguments[2]
-    for _, member in ipairs(redis.call('ZRANGE', key, 0, -kept - 1)) do
-      redis.call('HDEL', data, member)
-    end
-    redis.call('ZREMRANGEBYRANK', key, 0, -kept - 1)
-  else
-    redis.call(name, key, unpack(arguments))
+  redis.call(command[1], KEYS[command[2]], unpack(command[3]))
+end
+local journals = KEYS[1]:match('^.-}') .. ':journals'
+for _, journal in ipairs(redis.call('SMEMBERS', journals)) do
+  if redis.call('RPUSHX', journal, cmsgpack.pack(KEYS), ARGV[1]) == 0 then
+    redis.call('SREM', journals, journal)
   end
 end
 return 1
 """
 _ARGUMENTS_AT_ONCE = 2000
 """Lua's stack bounds the arguments of one call. This is even, so that pairs stay together."""
+
+Command = tuple[str, str, Sequence[Any]]
+"""A command's name, its key and its other arguments."""
 
 
 class Transaction:
@@ -54,17 +56,25 @@ class Transaction:
         """Queue a command on a key. With no arguments, nothing is queued."""
         for start in range(0, len(arguments), _ARGUMENTS_AT_ONCE):
             part = arguments[start : start + _ARGUMENTS_AT_ONCE]
-            self._commands.append((command, self._index(key), part))
+            self._commands.append((command, self._keys.setdefault(key, len(self._keys) + 1), part))
 
     def set_fields(self, key: str, fields: Mapping[Any, Any]) -> None:
+        """Set fields of a hash, and delete those whose value is None."""
+        if None in fields.values():
+            self.add("HDEL", key, [field for field, value in fields.items() if value is None])
+            fields = {field: value for field, value in fields.items() if value is not None}
         self.add("HSET", key, list(chain.from_iterable(fields.items())))
 
-    def set_scores(self, key: str, scores: Mapping[Any, float]) -> None:
+    def set_scores(self, key: str, scores: Mapping[Any, float | str | None]) -> None:
+        """Set members' scores in a sorted set, and remove those whose score is None."""
+        if None in scores.values():
+            self.add("ZREM", key, [member for member, score in scores.items() if score is None])
+            scores = {member: score for member, score in scores.items() if score is not None}
         self.add("ZADD", key, list(chain.from_iterable(zip(scores.values(), scores, strict=True))))
 
-    def trim(self, order_key: str, data_key: str, kept: int) -> None:
-        """Cut a sorted set to its `kept` highest members, and delete the others from a hash."""
-        self.add("TRIM", order_key, [self._index(data_key), kept])
+    def commands(self) -> Iterator[Command]:
+        keys = list(self._keys)
+        return ((name, keys[index - 1], arguments) for name, index, arguments in self._commands)
 
     def run(self, client: Client) -> Any:
         """Run the script, which replies 1 if it applied the commands and 0 if a guard failed.
@@ -75,5 +85,9 @@ class Transaction:
         packed = msgpack.packb((self._guards, self._commands), use_bin_type=False)
         return client.execute_command("EVAL", _SCRIPT, len(self._keys), *self._keys, packed)
 
-    def _index(self, key: str) -> int:
-        return self._keys.setdefault(key, len(self._keys) + 1)
+
+def journaled_commands(keys: bytes, packed: bytes) -> Iterator[Command]:
+    """The commands of a transaction, from the two items that it added to a journal."""
+    names = msgpack.unpackb(keys)
+    for name, index, arguments in msgpack.unpackb(packed, raw=True)[1]:
+        yield name.decode(), names[index - 1], arguments

@@ -2,17 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import msgspec
-
+from stream_agg.engine.domain import DomainSummary
 from stream_agg.engine.log import shard_of
 from stream_agg.engine.question import QuestionState
 from stream_agg.engine.refitting import training_window
 from stream_agg.engine.reporting import DomainReport
 from stream_agg.engine.sample import Sample
 from stream_agg.engine.sampling import standing_sample
-from stream_agg.engine.shard import DomainSummary
 from stream_agg.engine.sums import ExactSums
 from stream_agg.engine.track_records import TABLES, Table, columns_of
 from stream_agg.events.kinds import KINDS, Kind
@@ -20,9 +18,16 @@ from stream_agg.settings import Settings
 from stream_agg.store.connection import Client
 from stream_agg.store.keys import ShardKeys
 from stream_agg.store.models import ModelStore
-from stream_agg.store.shards import decode_state, decode_summary, decoded_names, shard_share
+from stream_agg.store.questions import read_questions
+from stream_agg.store.shards import decode_exclusion, decode_summary, decoded_names
+from stream_agg.store.windows import decode_sample, shard_share
 
-_decode_sample = msgspec.msgpack.Decoder(Sample).decode
+
+class ShardPosition(NamedTuple):
+    owner: bytes | None
+    offset: int
+    settings: bytes | None
+    """The packed settings that the shard runs on."""
 
 
 class View:
@@ -59,8 +64,22 @@ class View:
 
     def state(self, domain: str, question: str) -> QuestionState | None:
         keys = self.keys[shard_of(domain, question, len(self.keys))]
-        stored = self.client.hget(keys.states(domain), question)
-        return decode_state(stored) if stored else None
+        return next(iter(read_questions(self.client, keys, domain, [question])), None)
+
+    def positions(self) -> list[ShardPosition]:
+        fields = ShardPosition._fields
+        replies = self.each_shard(lambda redis, keys: redis.hmget(keys.meta, fields))
+        return [ShardPosition(owner, int(offset or 0), packed) for owner, offset, packed in replies]
+
+    def excluded(self, domain: str) -> set[str]:
+        """The forecasters whom any shard excludes. All shards come to agree."""
+        replies = self.each_shard(lambda redis, keys: redis.hgetall(keys.exclusions(domain)))
+        distinct = {item for reply in replies for item in reply.items()}
+        return {name.decode() for name, stored in distinct if decode_exclusion(stored).excluded}
+
+    def model_versions(self, domain: str) -> list[int]:
+        """For each kind, the highest model version that has been used."""
+        return [self.models.refit_status(domain, kind).version for kind in KINDS]
 
     def track_records(self, domain: str, kind: Kind, table: Table) -> ExactSums:
         """One table of track records, summed over all shards."""
@@ -71,7 +90,7 @@ class View:
 
     def domain_report(self, domain: str) -> DomainReport:
         # The summaries give the version. Read first, they are never newer than the track records.
-        summaries = self.summaries_of(domain)
+        summaries, versions = self.summaries_of(domain), self.model_versions(domain)
         scored = {kind for summary in summaries for kind in summary.outcomes}
         tables = {
             (kind, table): self.track_records(domain, kind, table)
@@ -79,12 +98,13 @@ class View:
             for table in TABLES
         }
         fits = {kind: fit for kind in KINDS if (fit := self.models.fit(domain, kind))}
-        return DomainReport(domain, self.settings.method_for(domain), summaries, tables, fits)
+        method, excluded = self.settings.method_for(domain), self.excluded(domain)
+        return DomainReport(domain, method, summaries, tables, fits, excluded, versions)
 
     def resolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
         """The training window: the most recently resolved questions of all shards, oldest first."""
         replies = self.each_shard(lambda redis, keys: redis.hvals(keys.window(domain, kind)))
-        samples = (_decode_sample(stored) for reply in replies for stored in reply)
+        samples = (decode_sample(stored) for reply in replies for stored in reply)
         return training_window(samples, self.settings.window_for(domain))
 
     def unresolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
@@ -92,8 +112,9 @@ class View:
         share = shard_share(self.settings.window_for(domain), len(self.keys))
         samples = []
         for keys in self.keys:
-            if questions := self.client.zrange(keys.unresolved(domain), -share, -1):
-                stored = filter(None, self.client.hmget(keys.states(domain), questions))
-                states = (state for state in map(decode_state, stored) if state.kind == kind)
-                samples += [sample for state in states if (sample := standing_sample(state)[0])]
+            questions = self.client.zrange(keys.unresolved(domain), -share, -1)
+            for state in read_questions(self.client, keys, domain, questions):
+                state.excluded = []  # That may be out of date, and a refit leaves them out itself.
+                if state.kind == kind and (sample := standing_sample(state)[0]):
+                    samples.append(sample)
         return samples

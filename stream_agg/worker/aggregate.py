@@ -1,24 +1,29 @@
 """Aggregate: from the shard topic to Redis and the consensus topic, in the one safe order."""
 
 import logging
+import threading
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
+from stream_agg.engine.applying import advance, questions_needed
 from stream_agg.engine.consensus import consensus_event
 from stream_agg.engine.log import Entry, Packet
-from stream_agg.engine.recomputing import advance
 from stream_agg.engine.shard import Changes, Key
-from stream_agg.events.output import encode
+from stream_agg.events.output import ConsensusEvent, encode
 from stream_agg.kafka import shard_log
 from stream_agg.kafka.publisher import Publisher
 from stream_agg.kafka.shard_reader import ShardBatch
+from stream_agg.kafka.shard_writer import ShardWriter
+from stream_agg.kafka.topics import Topic
 from stream_agg.settings import Settings
 from stream_agg.store.connection import UNAVAILABLE
 from stream_agg.store.shards import Claim, Outbox, ShardStore
 from stream_agg.store.view import View
 from stream_agg.waiting import Wait
+from stream_agg.worker.claiming import Claimer
 from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.priority import Priority
+from stream_agg.worker.refreshing import Refresher
 
 log = logging.getLogger(__name__)
 
@@ -37,12 +42,22 @@ class Aggregate:
     """
 
     def __init__(
-        self, settings: Settings, view: View, metrics: Metrics, priority: Priority, *, log_id: str
+        self,
+        settings: Settings,
+        view: View,
+        metrics: Metrics,
+        priority: Priority,
+        *,
+        log_id: str,
+        upgraded: threading.Event,
+        checkpoints: Topic | None = None,
     ) -> None:
         self._settings, self._view, self._metrics = settings, view, metrics
         self._priority = priority
-        self._store = ShardStore(view.client, settings, len(view.keys), log_id)
+        self.store = ShardStore(view.client, settings, len(view.keys), log_id, upgraded)
+        self._claimer, self._refresher = Claimer(settings, self.store, checkpoints), Refresher()
         self.publisher = Publisher(settings)
+        self._writer = ShardWriter(self.publisher, settings.topic("shards"))
         self._claims: dict[int, Claim] = {}
         self._retry_at = self._check_at = 0.0
         self._has_redis = True
@@ -52,11 +67,15 @@ class Aggregate:
         """Runs while a shard is assigned but not held."""
         self.claiming.begin(certain=True)
 
+    def claims(self) -> list[Claim]:
+        """The shards that are held now. Any thread may ask."""
+        return list(self._claims.values())
+
     def process(self, assigned: Collection[int], batch: ShardBatch) -> dict[int, int]:
         """Process a batch, and return the next offset of each shard that is held."""
-        self._claims = {
-            number: claim for number, claim in self._claims.items() if number in assigned
-        }
+        for claim in self.claims():
+            if claim.number not in assigned:
+                self._drop(claim)
         try:
             self._claim(assigned)
             self._commit_in_order(self._unread(batch))
@@ -64,7 +83,9 @@ class Aggregate:
             for claim in self._claims.values():
                 if claim.outbox.rejections:  # Unlike a consensus, a repeat of these is a nuisance.
                     with self.redis:
-                        self._store.empty_outbox(claim)
+                        self.store.empty_outbox(claim)
+            for claim, refresh in self._refresher.slices():
+                self._writer.write_refresh(refresh, claim.number)
         except UNAVAILABLE as error:
             if self._has_redis:
                 log.warning("Redis is unavailable; events wait in Kafka: %s", error)
@@ -86,54 +107,84 @@ class Aggregate:
         """
         if not work:
             return
-        packets = [
-            entry for entries in work.values() for _, entry in entries if type(entry) is Packet
-        ]
-        missing = {claim: _missing_states(claim, entries) for claim, entries in work.items()}
+        packets = {
+            claim: [entry for _, entry in entries if type(entry) is Packet]
+            for claim, entries in work.items()
+        }
+        wanted = {
+            claim: (
+                questions_needed(claim.shard, (entry for _, entry in entries)),
+                max([claim.shard.received, *(packet.received for packet in packets[claim])]),
+            )
+            for claim, entries in work.items()
+        }
         with self.redis:
-            self._store.fetch(missing)
+            self.store.fetch(wanted)
         with self._priority.taken():
+            began = time.thread_time()
             advance({claim.shard: entries for claim, entries in work.items()})
             changes = {claim: claim.shard.take_changes() for claim in work}
+            self._refresher.note_batch(work, changes, time.thread_time() - began)
             for claim, changed in changes.items():
-                claim.outbox = _outbox(changed)
+                self._fill_outbox(claim, changed)
 
         with self.redis:
-            stored = dict(zip(changes, self._store.commit(changes), strict=True))
+            stored = dict(zip(changes, self.store.commit(changes), strict=True))
         self._let_go([claim for claim in changes if not stored[claim]], "another owner has it")
 
         committed = [claim for claim in changes if stored[claim]]
         self._publish([claim.outbox for claim in committed])
-        self._metrics.count_batch([changes[claim] for claim in committed], packets)
-        if overtaken := self._let_go_of_lost(committed):
-            self._republish([key for claim in overtaken for key in changes[claim].consensus])
+        all_packets = [packet for each in packets.values() for packet in each]
+        self._metrics.count_batch([changes[claim] for claim in committed], all_packets)
+        for claim in self._let_go_of_lost(committed):
+            self._republish(changes[claim].consensus)
+
+    def _fill_outbox(self, claim: Claim, changes: Changes) -> None:
+        """What the batch publishes: its own consensus events, released ones, and tombstones."""
+        fetched, events = claim.fetched, changes.consensus
+        gone = {key for key in fetched.expired if key not in changes.states}
+        for key in {*fetched.released, *fetched.expired} - events.keys():
+            state = None if key in gone else claim.shard.states.get(key)
+            if not (state and state.estimate):
+                gone.add(key)
+            elif key in fetched.released:
+                events[key] = consensus_event(state)
+        tombstones = gone if self._has_tombstones() else ()
+        keys = list(map(encode, (*events, *tombstones)))
+        values = [*map(encode, events.values()), *(b"" for _ in tombstones)]
+        claim.outbox = Outbox(keys, values, changes.rejections)
+        claim.withhold_if_behind()
 
     def _publish(self, outboxes: Sequence[Outbox]) -> None:
         topic = self._settings.topic("consensus")
         for outbox in outboxes:
             for key, event in zip(outbox.keys, outbox.consensus, strict=True):
-                self.publisher.send(topic, key, event)
+                self.publisher.send(topic, key, event or None)
             self.publisher.dead_letter(outbox.rejections)
         self.publisher.flush()
+        self._metrics.published.inc(sum(len(outbox.keys) for outbox in outboxes))
 
-    def _republish(self, questions: list[Key]) -> None:
+    def _republish(self, published: Mapping[Key, ConsensusEvent]) -> None:
         """A new owner may have published first, and compaction must keep the newest value."""
         with self.redis:
-            states = [self._view.state(*key) for key in questions]
-        events = [consensus_event(state) for state in states if state and state.estimate]
+            states = {key: self._view.state(*key) for key in published}
+        events = [
+            consensus_event(state)
+            for key, state in states.items()
+            if state and state.estimate and state.version > published[key].version
+        ]
         self._publish([Outbox([event.key() for event in events], list(map(encode, events)))])
 
     def _unread(self, batch: ShardBatch) -> Work:
         """The entries that follow on from each held shard's offset. The log has no gaps."""
-        work: Work = {}
+        work: Work = {claim: [] for claim in self._claims.values() if claim.has_work_of_its_own}
         for number, records in batch.items():
             if claim := self._claims.get(number):
                 for record in records:
                     if record.offset == claim.offset:
                         entry = shard_log.unpack(record.value, number, record.offset)
+                        work.setdefault(claim, []).append(claim.cursor.admit(entry, claim.offset))
                         claim.offset += 1
-                        version = claim.cursor.base + claim.offset
-                        work.setdefault(claim, []).append((version, claim.cursor.admit(entry)))
         return work
 
     def _claim(self, assigned: Collection[int]) -> None:
@@ -141,12 +192,19 @@ class Aggregate:
         if not wanted or time.monotonic() < self._retry_at:
             return
         with self.redis:
-            self._view.models.check_layout(len(self._view.keys))
-            claims = [self._store.claim(number) for number in wanted]
+            claims = self._claimer.claim(wanted)
+        for claim in claims:
+            claim.withhold_if_behind()
+            self._refresher.note(claim, claim.shard.summaries)
         self._publish([claim.outbox for claim in claims])
         self._claims |= {claim.number: claim for claim in claims}
         self._has_redis = True
-        log.info("claimed shards", extra={"offsets": {each.number: each.offset for each in claims}})
+        if claims:
+            offsets = {claim.number: claim.offset for claim in claims}
+            log.info("claimed shards", extra={"offsets": offsets})
+
+    def _has_tombstones(self) -> bool:
+        return self._settings.tombstones and self.store.upgraded.is_set()
 
     def _check_redis(self, *, is_spare: bool) -> None:
         """Notice a Redis that is away, wiped or rolled back, even while no events come."""
@@ -154,6 +212,11 @@ class Aggregate:
             return
         self._check_at = time.monotonic() + _CHECK_SECONDS
         self._let_go_of_lost(list(self._claims.values()))
+        if self._has_tombstones():  # Questions expire by the packets' clock, and none may come.
+            now = time.time()
+            with self.redis:
+                due = [each.number for each in self.claims() if self.store.has_expired(each, now)]
+            self._writer.write(Packet("", "", 0, now, [], {}), due)
         if is_spare:  # It has no shard, but answers the HTTP API from Redis.
             with self.redis:
                 self._view.models.check_layout(len(self._view.keys))
@@ -164,14 +227,14 @@ class Aggregate:
         if not claims:
             return []
         with self.redis:
-            held = self._store.still_held(claims)
+            held = self.store.still_held(claims)
         lost = [claim for claim, is_held in zip(claims, held, strict=True) if not is_held]
         self._let_go(lost, "Redis no longer shows this worker's state")
         return lost
 
     def _let_go(self, claims: list[Claim], why: str = "") -> None:
         for claim in claims:
-            del self._claims[claim.number]
+            self._drop(claim)
             if why:
                 log.warning("shard %d is fenced off: %s", claim.number, why)
                 self._metrics.fenced.inc()
@@ -179,13 +242,7 @@ class Aggregate:
             # By then the group will have told a worker that it was evicted.
             self._retry_at = time.monotonic() + _RETRY_SECONDS
 
-
-def _missing_states(claim: Claim, entries: list[tuple[int, Entry]]) -> set[Key]:
-    packets = (entry for _, entry in entries if isinstance(entry, Packet))
-    named = {(event.domain, event.question) for packet in packets for event in packet.events}
-    return {key for key in named if key not in claim.shard.states}
-
-
-def _outbox(changes: Changes) -> Outbox:
-    events = changes.consensus.values()
-    return Outbox([event.key() for event in events], list(map(encode, events)), changes.rejections)
+    def _drop(self, claim: Claim) -> None:
+        del self._claims[claim.number]
+        self.store.let_go(claim)
+        self._refresher.forget(claim)

@@ -6,6 +6,9 @@ import signal
 import threading
 from collections.abc import Callable, Collection
 from concurrent.futures import Future
+from typing import Protocol
+
+from msgspec.structs import replace
 
 from stream_agg.errors import StreamAggError
 from stream_agg.kafka.group import Membership
@@ -18,6 +21,8 @@ from stream_agg.store.view import View
 from stream_agg.web.server import serving
 from stream_agg.worker.agents import App
 from stream_agg.worker.aggregate import Aggregate
+from stream_agg.worker.checkpointing import ShardCheckpointer, checkpoint_topic
+from stream_agg.worker.configuring import Configurer
 from stream_agg.worker.feeding import AggregateFeeder, Feeder, IntakeFeeder
 from stream_agg.worker.health import Health
 from stream_agg.worker.intake import Intake
@@ -33,6 +38,14 @@ LEAVE_SECONDS = 5
 """How long it then waits for Kafka to take its offsets and let it leave the group."""
 
 
+class _Part(Protocol):
+    """Something that runs in a thread of its own."""
+
+    def run(self) -> None: ...
+
+    def stop(self) -> None: ...
+
+
 class Worker:
     def __init__(self, settings: Settings) -> None:
         """Reach Redis and Kafka, or raise one clear error."""
@@ -40,20 +53,42 @@ class Worker:
         client = connect(settings)
         topics = ensure_topics(settings, TOPICS, as_member=True)
         self._view = View(client, settings, topics["shards"].partitions)
+        shards = topics["shards"].partitions
+        self._configurer = Configurer(settings, self._view)
         try:
-            self._view.models.check_layout(topics["shards"].partitions)
+            self._view.models.check_layout(shards)
+            self._configurer.step()
         except UNAVAILABLE as error:
             raise StreamAggError(f"cannot use Redis at {address(settings)}: {error}") from None
+        if shards != settings.shards:
+            log.warning(
+                "the setting shards is %d, but %s has %d partitions, and that is the number in "
+                "use; to change it, stop the workers and run `stream-agg state reshard %d`",
+                *(settings.shards, topics["shards"].name, shards, settings.shards),
+            )
+        checkpoints = checkpoint_topic(replace(settings, shards=shards))
         topic_ids = {topics[role].name: topics[role].id for role in (*INPUTS, "shards")}
         self._membership = Membership(settings, topic_ids)
-        self._topic_watcher = TopicWatcher(settings, topic_ids)
+        self._topic_watcher = TopicWatcher(
+            settings, topic_ids | ({checkpoints.name: checkpoints.id} if checkpoints else {})
+        )
         self._lag_watcher = LagWatcher(settings, self._membership)
         self._metrics, priority = Metrics(self._lag_watcher.lag), Priority()
-        self._intake = Intake(settings, topics, self._metrics, priority)
-        self._aggregate = Aggregate(
-            settings, self._view, self._metrics, priority, log_id=topics["shards"].id
+        upgraded = self._configurer.upgraded
+        self._intake = Intake(settings, topics, self._metrics, priority, upgraded)
+        self._aggregate = aggregate = Aggregate(
+            *(settings, self._view, self._metrics, priority),
+            log_id=topics["shards"].id,
+            upgraded=upgraded,
+            checkpoints=checkpoints,
         )
-        self._scheduler = Scheduler(settings, self._view, self._metrics)
+        self._chores: list[_Part] = [
+            self._configurer,
+            Scheduler(settings, self._view, self._metrics, checkpoints),
+        ]
+        if checkpoints:
+            parts = (aggregate.store, aggregate.claims, self._metrics)
+            self._chores.append(ShardCheckpointer(settings, checkpoints, *parts))
 
     async def run(self) -> None:
         """Work until SIGTERM or SIGINT, or until any part fails, and then raise its error."""
@@ -75,10 +110,8 @@ class Worker:
 
     async def _work(self, feeders: Collection[Feeder], stopping: asyncio.Event) -> None:
         """To stop, finish the batches in hand, then commit their offsets and leave the group."""
-        threads = [
-            _in_background(part.run, type(part).__name__)
-            for part in (self._membership, self._lag_watcher, self._topic_watcher, self._scheduler)
-        ]
+        clients: list[_Part] = [self._membership, self._lag_watcher, self._topic_watcher]
+        threads = [_in_background(part.run, type(part).__name__) for part in clients + self._chores]
         feeding = [
             asyncio.create_task(feeder.run(self._membership, self._lag_watcher.ends, stopping))
             for feeder in feeders
@@ -87,7 +120,8 @@ class Worker:
             part.add_done_callback(lambda _: stopping.set())
         await stopping.wait()
 
-        self._scheduler.stop()
+        for chore in self._chores:
+            chore.stop()
         _, unfinished = await asyncio.wait(feeding, timeout=DRAIN_SECONDS)
         if unfinished:
             log.warning("stopping with a batch unfinished; its records will be read again")
@@ -95,7 +129,7 @@ class Worker:
             task.cancel()
         self._intake.publisher.abandon.set()
         self._aggregate.publisher.abandon.set()
-        for client in (self._membership, self._lag_watcher, self._topic_watcher):
+        for client in clients:
             client.stop()
         await asyncio.wait(threads, timeout=LEAVE_SECONDS)
         ended = [part for part in (*threads, *feeding) if part.done() and not part.cancelled()]

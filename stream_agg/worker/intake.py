@@ -14,6 +14,7 @@ from confluent_kafka import Message
 from stream_agg.engine.log import Packet
 from stream_agg.events.reader import Reader
 from stream_agg.events.rejection import Rejection
+from stream_agg.events.valid import Exclusion
 from stream_agg.kafka.fetching import Records
 from stream_agg.kafka.packing import Packer
 from stream_agg.kafka.publisher import Publisher
@@ -29,8 +30,14 @@ _RECORDS_AT_ONCE = 128
 
 class Intake:
     def __init__(
-        self, settings: Settings, topics: Mapping[str, Topic], metrics: Metrics, priority: Priority
+        self,
+        settings: Settings,
+        topics: Mapping[str, Topic],
+        metrics: Metrics,
+        priority: Priority,
+        upgraded: threading.Event,
     ) -> None:
+        self._upgraded = upgraded
         self._shards = topics["shards"].partitions
         self._topic_ids = {topic.name: topic.id for topic in topics.values()}
         self._metrics, self._priority = metrics, priority
@@ -61,8 +68,17 @@ class Intake:
             reader = Reader(topic, partition, now)
             blank = Packet(topic, self._topic_ids[topic], partition, now, [], {})
             packer = self._pack(records, reader, Packer(blank, self._shards))
-            rejections += reader.rejections + self._writer.send_events(packer)
+            rejections += reader.rejections + self._send_exclusions(reader.exclusions)
+            rejections += self._writer.send_events(packer)
         return rejections
+
+    def _send_exclusions(self, exclusions: Sequence[Exclusion]) -> list[Rejection]:
+        if not self._upgraded.is_set():
+            detail = "forecaster events need all workers to be upgraded; resend it then"
+            return [Rejection("invalid", detail, each.origin) for each in exclusions if each.origin]
+        for exclusion in exclusions:
+            self._writer.send_exclusion(exclusion, self._shards)
+        return []
 
     def _pack(self, records: Sequence[Message], reader: Reader, packer: Packer) -> Packer:
         record: Any  # Its offset is declared optional, though every fetched record has one.

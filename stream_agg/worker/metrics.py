@@ -73,6 +73,9 @@ class Metrics:
         )
         self.shards = make(Gauge, "shards_owned", "Shards that this worker holds.")
         self.fenced = make(Counter, "fenced_total", "Times that a shard was lost and reloaded.")
+        self.checkpoints = make(
+            Counter, "checkpoints_total", "Checkpoints of shards and models tried.", "result"
+        )
         self.ready = make(Gauge, "ready", "1 while /readyz answers 200.")
         self.refits = make(Counter, "refits_total", "Refits tried.", "result")
         self.refit_duration = make(
@@ -102,6 +105,8 @@ class Metrics:
             self.rejected.labels(reason)
         for result in REFIT_RESULTS:
             self.refits.labels(result)
+        for result in ("written", "failed"):
+            self.checkpoints.labels(result)
 
     def count_rejections(self, rejections: Iterable[Rejection]) -> None:
         for rejection in rejections:
@@ -111,7 +116,6 @@ class Metrics:
         for changes in stored:
             self.events.inc(changes.events)
             self.late.inc(changes.late)
-            self.published.inc(len(changes.consensus))
             self.count_rejections(changes.rejections)
         now = time.time()
         for received in {packet.received for packet in packets if packet.events}:

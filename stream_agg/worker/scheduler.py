@@ -7,19 +7,23 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 
 import msgspec
+from msgspec.structs import replace
 
 from stream_agg.engine.log import FittedModel
-from stream_agg.engine.refitting import RefitStatus, is_refit_due
+from stream_agg.engine.refitting import RefitStatus, is_refit_due, learns, newest_announced
 from stream_agg.engine.reporting import report_version
 from stream_agg.events.kinds import KINDS, Kind
 from stream_agg.events.output import MetricsEvent
 from stream_agg.kafka.publisher import AbandonedError, Publisher, RefusedByKafkaError
 from stream_agg.kafka.shard_writer import ShardWriter
+from stream_agg.kafka.topics import Topic
 from stream_agg.settings import Settings
 from stream_agg.store.connection import UNAVAILABLE
 from stream_agg.store.models import Lease
 from stream_agg.store.view import View
 from stream_agg.worker.background import Background, JobFailedError, JobTimedOutError
+from stream_agg.worker.checkpointing import FAILURES, ModelCheckpointer
+from stream_agg.worker.currency import Currency
 from stream_agg.worker.jobs import Jobs
 from stream_agg.worker.metrics import Metrics
 
@@ -32,19 +36,27 @@ _REPORT_REST_SECONDS = 1.0
 _REST_PER_QUESTION = 0.003
 """A new model republishes every open question. This keeps that to a few percent of a worker."""
 _LONGEST_REST = 60
-_PAUSE_PER_QUESTION = 0.004
-_LONGEST_PAUSE = 0.5
+_LOOK_SECONDS = 2.0
+"""While no shard moves and no job waits, the domains are looked at only this often."""
+_CHECKPOINT_LEASE_SECONDS = 20
 
 Job = tuple[str, Kind | None]
 """A domain, and the kind to refit or None to report."""
 
 
 class Scheduler:
-    def __init__(self, settings: Settings, view: View, metrics: Metrics) -> None:
+    def __init__(
+        self, settings: Settings, view: View, metrics: Metrics, checkpoints: Topic | None = None
+    ) -> None:
         self._settings, self._view, self._metrics = settings, view, metrics
         self._models = view.models
         self.publisher = Publisher(settings)
         self._writer = ShardWriter(self.publisher, settings.topic("shards"))
+        self._currency = Currency(settings, view)
+        self._checkpointer = checkpoints and ModelCheckpointer(
+            settings, checkpoints, view.models, self.publisher
+        )
+        self._checkpoint_at = self._look_at = 0.0
         self._stopping = threading.Event()
         self._rest_until: dict[Job, float] = {}
         self._failures: dict[Job, int] = {}
@@ -56,9 +68,7 @@ class Scheduler:
         try:
             while not self._stopping.wait(_POLL_SECONDS):
                 try:
-                    for job, work in self._due():
-                        if not self._stopping.is_set():
-                            self._attempt(job, work)
+                    self._look()
                 except UNAVAILABLE:
                     self._stopping.wait(1)  # The aggregate agent reports the outage.
         except AbandonedError:
@@ -70,18 +80,33 @@ class Scheduler:
         self._stopping.set()
         self.publisher.abandon.set()
 
-    def _due(self) -> Iterator[tuple[Job, Callable[[Lease], None]]]:
-        """Each job that is due, with the function that does it under the domain's lease."""
+    def _look(self) -> None:
+        positions = self._currency.positions
+        is_current = self._currency.check()
+        if positions == self._currency.positions and time.monotonic() < self._look_at:
+            return
+        self._look_at = time.monotonic() + _LOOK_SECONDS
         statuses, reported = self._models.refit_statuses(), self._models.reported()
         self._show(statuses, reported)
+        for job, work in self._due(statuses, reported) if is_current else ():
+            self._look_at = 0.0
+            if not self._stopping.is_set():
+                self._attempt(job, work)
+
+    def _due(
+        self, statuses: Mapping[tuple[str, Kind], RefitStatus], reported: Mapping[str, int]
+    ) -> Iterator[tuple[Job, Callable[[Lease], None]]]:
+        """Each job that is due, with the function that does it under the domain's lease."""
+        now, blank = time.time(), RefitStatus()
         for domain, summaries in self._view.summaries().items():
-            by_kind = {kind: statuses.get((domain, kind), RefitStatus()) for kind in KINDS}
+            by_kind = {kind: statuses.get((domain, kind), blank) for kind in KINDS}
+            lost = [k for k in KINDS if newest_announced(k, summaries) > by_kind[k].version]
             for kind, status in by_kind.items():
-                is_due = is_refit_due(self._settings, domain, kind, status, summaries, time.time())
-                if is_due or not status.announced:
+                is_due = is_refit_due(self._settings, domain, kind, status, summaries, now)
+                if is_due or kind in lost or not status.announced or self._is_unsaved(status):
                     yield (domain, kind), partial(self._refit, kind)
-            model_versions = [status.fitted for status in by_kind.values()]
-            if reported.get(domain) != report_version(summaries, model_versions):
+            version = report_version(summaries, [status.version for status in by_kind.values()])
+            if reported.get(domain) != version and not lost:
                 yield (domain, None), self._report
 
     def _attempt(self, job: Job, work: Callable[[Lease], None]) -> None:
@@ -109,26 +134,57 @@ class Scheduler:
         self._rest(job, max(rest, min(_REST_FACTOR * cost, _LONGEST_REST)))
 
     def _refit(self, kind: Kind, lease: Lease) -> None:
-        """Refit if that is still due, then announce the stored model if nobody has yet."""
-        domain = lease.domain
+        """Refit if that is still due. Then checkpoint and announce the model, if nobody has yet."""
+        domain, models = lease.domain, self._models
         # Another worker may have refitted between `_due` and the taking of the lease.
-        status, summaries = self._models.refit_status(domain, kind), self._view.summaries_of(domain)
+        summaries = self._view.summaries_of(domain)
+        announced = newest_announced(kind, summaries)
+        if announced > models.refit_status(domain, kind).version:
+            self._recover(lease, kind, announced)
+        status = models.refit_status(domain, kind)
         if is_refit_due(self._settings, domain, kind, status, summaries, time.time()):
             with self._metrics.refit_duration.time():
                 fitted = self._background.run(partial(self._hold, lease), Jobs.refit, lease, kind)
             self._metrics.refits.labels("fitted" if fitted else "too_little_evidence").inc()
-            status = self._models.refit_status(domain, kind)
-        if not status.announced and (fit := self._models.fit(domain, kind)):
+        saver = self._checkpointer if self._is_unsaved(models.refit_status(domain, kind)) else None
+        if saver and self._with_checkpoints(saver.save, lease, kind):
+            self._metrics.checkpoints.labels("written").inc()
+        status = models.refit_status(domain, kind)
+        if not status.announced and (fit := models.fit(domain, kind)) and models.renew(lease):
             self._announce(fit, lease)
-            self._models.save(lease, kind, msgspec.structs.replace(status, announced=True))
+            models.save(lease, kind, replace(status, announced=True))
             log.debug("announced a model", extra={"domain": domain, "version": fit.version})
 
+    def _recover(self, lease: Lease, kind: Kind, announced: int) -> None:
+        """Redis has lost a model that the shards have. A method that learns can fit another."""
+        if self._checkpointer:
+            self._with_checkpoints(self._checkpointer.recover, lease, kind)
+        status = self._models.refit_status(lease.domain, kind)
+        if status.version < announced and not learns(self._settings.method_for(lease.domain), kind):
+            self._models.save(lease, kind, RefitStatus(version=announced + 1))
+
+    def _is_unsaved(self, status: RefitStatus) -> bool:
+        can_save = self._checkpointer and time.monotonic() >= self._checkpoint_at
+        return bool(can_save and status.version and not status.checkpointed)
+
+    def _with_checkpoints(
+        self, act: Callable[[Lease, Kind], None], lease: Lease, kind: Kind
+    ) -> bool:
+        """Return whether it worked. Trouble with that topic must not keep a model from use."""
+        try:
+            if is_held := self._models.renew(lease, _CHECKPOINT_LEASE_SECONDS):
+                act(lease, kind)
+            return is_held
+        except FAILURES as error:
+            log.error("a model's checkpoint failed: %s", error, extra={"domain": lease.domain})
+            self._metrics.checkpoints.labels("failed").inc()
+            self._checkpoint_at = time.monotonic() + self._settings.checkpoint_seconds
+            return False
+
     def _announce(self, fit: FittedModel, lease: Lease) -> None:
-        """One shard at a time: each recomputes its open questions, and events wait meanwhile."""
         sizes = self._view.each_shard(lambda redis, keys: redis.zcard(keys.unresolved(fit.domain)))
-        for shard, size in enumerate(sizes):
+        for shard in range(len(sizes)):
             self._writer.write_model(fit, shard)
-            self._stopping.wait(min(size * _PAUSE_PER_QUESTION, _LONGEST_PAUSE))
             self._models.renew(lease)
         self._rest((fit.domain, fit.kind), min(sum(sizes) * _REST_PER_QUESTION, _LONGEST_REST))
 
@@ -139,6 +195,8 @@ class Scheduler:
         delivered = self._models.reported().get(lease.domain)
         hold = partial(self._hold, lease)
         report = self._background.run(hold, Jobs.report, lease.domain, delivered)
+        if not self._currency.check():
+            return
         for key, event in report.scores:
             self.publisher.send(self._settings.topic("scores"), key, event)
         self.publisher.send(self._settings.topic("metrics"), *report.metrics)

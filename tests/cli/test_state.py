@@ -73,7 +73,7 @@ def relined(change):
         (lambda packed: packed[:-99] + bytes([packed[-99] ^ 1]) + packed[-98:], "damaged"),
         (relined(lambda lines: lines[:-1]), "does not hold 2 shards"),
         (relined(lambda lines: [*lines[:-1], b"{}\n"]), "damaged"),
-        (relined(lambda lines: [b'{"type":"stream-agg backup","format":2}\n']), "upgrade"),
+        (relined(lambda lines: [b'{"type":"stream-agg backup","format":3}\n']), "upgrade"),
     ],
 )
 def test_a_bad_file_is_refused_before_anything_is_written(filled, tmp_path, damage, message):
@@ -134,7 +134,7 @@ def test_a_backup_and_a_restore_under_load_lose_nothing(make_rig, tmp_path):
 
 @pytest.mark.usefixtures("apache_kafka")
 def test_skipping_gaps_lets_a_worker_go_on_with_growing_versions(make_rig, tmp_path):
-    rig = make_rig(method="mean", shards=1)
+    rig = make_rig(method="mean", shards=1, checkpoint_seconds=0)
     worker, client = rig.start(), rig.view.client
 
     def vote(rig, forecaster, probability):
@@ -147,13 +147,13 @@ def test_skipping_gaps_lets_a_worker_go_on_with_growing_versions(make_rig, tmp_p
     assert run(rig, "state", "skip-gap").stdout == "no shard has a gap\n"
 
     admin = AdminClient({"bootstrap.servers": rig.broker})
-    [deleted] = admin.delete_records([TopicPartition(rig.topics["shards"].name, 0, 1)]).values()
+    [deleted] = admin.delete_records([TopicPartition(rig.topics["shards"].name, 0, 2)]).values()
     deleted.result()
     client.flushall()
     assert worker.process.wait(60) == 1
     assert "state skip-gap" in worker.log
-    assert "offsets 0 to 0" in run(rig, "state", "skip-gap", "--dry-run").stdout
-    assert "offsets 0 to 0" in run(rig, "state", "skip-gap").stdout
+    assert "offsets 0 to 1" in run(rig, "state", "skip-gap", "--dry-run").stdout
+    assert "offsets 0 to 1" in run(rig, "state", "skip-gap").stdout
     worker = rig.start()
     rig.drain()
     after = vote(rig, "c", 0.5)
@@ -166,7 +166,7 @@ def test_skipping_gaps_lets_a_worker_go_on_with_growing_versions(make_rig, tmp_p
     worker.kill()
     moved = make_rig(method="mean")
     restore(client, moved.settings.prefix, tmp_path / "backup")
-    assert "from offset 3 on" in run(moved, "state", "skip-gap").stdout
+    assert f"from offset {rig.ends('shards')[0]} on" in run(moved, "state", "skip-gap").stdout
     moved.start()
     last = vote(moved, "d", 1.0)
     assert last["probability"] == pytest.approx(0.6)

@@ -17,7 +17,7 @@ ZEROS, FIRST, SECOND = "A" * 22, "Zmlyc3QgdG9waWMgaWQ", "c2Vjb25kIHRvcGljIGlk"
 def applied(cursor, topic_id, count, partition=0):
     """How many of a partition's first so many events the cursor lets through."""
     events = read([forecast(f"f{at}", at, value=at) for at in range(count)])
-    return cursor.admit(Packet("input", topic_id, partition, NOW, events, {})).count()
+    return cursor.admit(Packet("input", topic_id, partition, NOW, events, {}), 0)[1].count()
 
 
 @pytest.mark.parametrize("none", ["", ZEROS])
@@ -45,7 +45,7 @@ def completed(parts):
     """The models that the parts make, for a shard that changes its owner after each part."""
     cursor, models = Cursor(), []
     for part in parts:
-        entry = cursor.admit(Packet("", "", 0, 0.0, [], {}, model_part=part))
+        _, entry = cursor.admit(Packet("", "", 0, 0.0, [], {}, model_part=part), 0)
         models += [entry] * isinstance(entry, FittedModel)
         cursor = Cursor.stored(msgspec.msgpack.encode(cursor))
     return models, cursor.unfinished_models

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import pytest
 from msgspec.structs import replace
 
+from stream_agg.engine.domain import DomainSummary
 from stream_agg.engine.refitting import RefitAttempt, RefitStatus, is_refit_due, refit
 from stream_agg.engine.sampling import standing_sample
-from stream_agg.engine.shard import DomainSummary
 from stream_agg.methods import Aggregator
 from stream_agg.settings import Settings
 from tests.engine.test_order import ShiftingSettings
@@ -38,6 +38,9 @@ class Source:
 
     def unresolved_samples(self, domain, kind):
         return self.unresolved
+
+    def excluded(self, domain):
+        return set()
 
 
 def sample(question, *, resolved):

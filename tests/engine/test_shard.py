@@ -2,8 +2,8 @@
 
 import pytest
 
+from stream_agg.engine.applying import advance
 from stream_agg.engine.question import MAX_REVISED
-from stream_agg.engine.recomputing import advance
 from stream_agg.engine.shard import Shard
 from stream_agg.settings import Settings
 from tests.engine.test_order import entry_of, published, shifting_shard

@@ -3,8 +3,8 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from stream_agg.engine.applying import advance
 from stream_agg.engine.log import Packet, clocks_of, shard_of
-from stream_agg.engine.recomputing import advance
 from stream_agg.engine.shard import Shard
 from stream_agg.events.output import encode
 from stream_agg.events.reader import Reader

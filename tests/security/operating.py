@@ -70,7 +70,7 @@ def stored(client, prefix):
     contents = {}
     for key in client.scan_iter(f"{prefix}:*", count=1000):
         name = key.decode().removeprefix(f"{prefix}:")
-        if name.split(":")[1] in ("feed", "lease", "reported"):
+        if name.split(":")[1] in ("feed", "lease", "lease-of-settings", "reported"):
             continue
         if client.type(key) == b"zset":
             contents[name] = client.zrange(key, 0, -1, withscores=True)

@@ -8,6 +8,7 @@ import urllib.error
 import urllib.request
 import uuid
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
 from confluent_kafka import (
@@ -210,11 +211,13 @@ class Rig:
             stored = view.each_shard(lambda redis, keys: redis.hget(keys.meta, "offset"))
             if [int(offset or 0) for offset in stored] != self.ends("shards"):
                 return False
+            if any(each.needs_refresh for each in chain(*view.summaries().values())):
+                return False
             refit_statuses = view.models.refit_statuses()
             return view.models.reported() == {
                 domain: report_version(
                     summaries,
-                    [each.fitted for key, each in refit_statuses.items() if key[0] == domain],
+                    [each.version for key, each in refit_statuses.items() if key[0] == domain],
                 )
                 for domain, summaries in view.summaries().items()
             }
@@ -243,7 +246,8 @@ class Rig:
             consumer.close()
 
     def events(self, role):
-        return [json.loads(record.value()) for record in self.records(role)]
+        """Without tombstones."""
+        return [json.loads(record.value()) for record in self.records(role) if record.value()]
 
     def consensus(self):
         return newest(self.events("consensus"), "domain", "question")

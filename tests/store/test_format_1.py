@@ -8,6 +8,7 @@ import base64
 import gzip
 import json
 from pathlib import Path
+from threading import Event
 
 import pytest
 
@@ -76,9 +77,9 @@ def test_the_shard_log_applies(view, recorded, start):
         shard: [ShardRecord(offset=at, value=base64.b64decode(v)) for at, v in enumerate(log)]
         for shard, log in enumerate(recorded["shards"])
     }
-    offsets = Aggregate(view.settings, view, Metrics(), Priority(), log_id="").process(
-        range(SHARDS), batch
-    )
+    offsets = Aggregate(
+        view.settings, view, Metrics(), Priority(), log_id="", upgraded=Event()
+    ).process(range(SHARDS), batch)
     assert offsets == {shard: len(log) for shard, log in batch.items()}
     # `auto` may be improved, so what it computes anew is not compared.
     assert_shows(view, recorded["at_end"], ("probability", "probabilities", "value", "quantiles"))

@@ -1,0 +1,149 @@
+"""Applying a shard's log: what each kind of entry does, and in which order.
+
+A model, an exclusion or a change of method *outdates* the open questions of a domain. Computing
+them all at once would hold up fresh events, so each is brought up to date by the next event that
+names it, or else by a `Refresh` entry. A shard that has had no `Configuration` gets no such
+entries, and refreshes all at once: that is how `replay` runs, and how format 1 is read.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Mapping
+
+from stream_agg.engine.configuration import is_same_method
+from stream_agg.engine.domain import ExclusionState
+from stream_agg.engine.erasing import drop_erased, erase, is_erased
+from stream_agg.engine.log import Configuration, Entry, Erasure, FittedModel, Packet, Refresh
+from stream_agg.engine.recomputing import recompute, refresh
+from stream_agg.engine.shard import Key, Shard
+from stream_agg.events.kinds import KINDS
+from stream_agg.events.rejection import RefusedError
+from stream_agg.events.valid import Exclusion
+
+KEPT_FITS = 4
+"""How many models a shard keeps for each domain and kind. A late event on a closed question needs
+one that knows nothing dated after the close.
+"""
+
+
+def advance(logs: Mapping[Shard, Iterable[tuple[int, Entry]]]) -> None:
+    """Apply each shard's new log entries, given with their versions.
+
+    The results are left in each shard's `changes`. Packets that follow each other are computed
+    together, and before any other entry is applied. A question's consensus at a version therefore
+    depends on the log alone, not on how the log was cut into batches.
+    """
+    queues = {shard: deque(entries) for shard, entries in logs.items()}
+    while queues:
+        for shard, queue in queues.items():
+            while queue and not isinstance(queue[0][1], Packet):
+                version, entry = queue.popleft()
+                follow(shard, entry, version)
+            while queue and isinstance(packet := queue[0][1], Packet):
+                drop_erased(shard, packet)
+                shard.apply(packet, queue.popleft()[0])
+        recompute(list(queues))
+        queues = {shard: queue for shard, queue in queues.items() if queue}
+
+
+def questions_needed(shard: Shard, entries: Iterable[Entry]) -> set[Key]:
+    """The questions that must be in memory for these entries, if they exist."""
+    needed: set[Key] = set()
+    clocks: dict[str, float] = {}
+    for entry in entries:
+        match entry:
+            case Packet():
+                needed.update([(event.domain, event.question) for event in entry.events])
+                for domain, clock in entry.clocks.items():
+                    clocks[domain] = max(clock, clocks.get(domain, clock))
+            case Refresh():
+                needed.update([(entry.domain, question) for question in entry.questions])
+            case Erasure():
+                needed.update(entry.questions)
+            case FittedModel() | Exclusion() if not shard.configuration:
+                needed.update([(entry.domain, name) for name in shard.open.names(entry.domain)])
+    for domain, clock in clocks.items():
+        needed.update([(domain, name) for name in shard.open.closing_before(domain, clock)])
+    return needed
+
+
+def follow(shard: Shard, entry: Entry, version: int) -> None:
+    """Apply an entry other than a packet, and compute what it changes. Nothing may be pending."""
+    shard.version = version
+    match entry:
+        case FittedModel():
+            _announce(shard, entry)
+        case Configuration():
+            _configure(shard, entry)
+        case Exclusion():
+            _exclude(shard, entry)
+        case Erasure():
+            erase(shard, entry)
+        case Refresh() if summary := shard.summaries.get(entry.domain):
+            states = (shard.states.get((entry.domain, name)) for name in entry.questions)
+            refresh(shard, [state for state in states if state and shard.is_outdated(state)])
+            summary.refreshed = max(summary.refreshed, entry.completes)
+            shard.changes.domains.add(entry.domain)
+
+
+def _announce(shard: Shard, fit: FittedModel) -> None:
+    """Take in a new model. One no newer than the last is ignored."""
+    summary = shard.add_domain(fit.domain)
+    if fit.version <= summary.models.get(fit.kind, 0):
+        return
+    fits = shard.fits.setdefault((fit.domain, fit.kind), [])
+    fits[:], summary.models[fit.kind] = [*fits, fit][-KEPT_FITS:], fit.version
+    shard.changes.fits.add((fit.domain, fit.kind))
+    if shard.configuration:
+        shard.outdate(fit.domain, [fit.kind])
+        return
+    states = [state for state in shard.open_states(fit.domain) if state.kind == fit.kind]
+    if shard.settings.min_change:
+        refresh(shard, states)
+    else:
+        for state in states:
+            state.outdate()
+            shard.touch(state)
+        recompute([shard])
+
+
+def _configure(shard: Shard, configuration: Configuration) -> None:
+    """Take on new settings. Before the first, a shard ran on those of whoever owned it."""
+    is_first, before = not shard.configuration, shard.settings
+    shard.configure(configuration.settings)
+    shard.floor = configuration.floor
+    shard.changes.is_configured = True
+    for domain, summary in shard.summaries.items():
+        if summary.floor < shard.floor:
+            summary.floor = summary.revision = shard.floor
+            shard.changes.domains.add(domain)
+        if is_first:
+            shard.outdate(domain, KINDS)
+        elif not is_same_method(before, shard.settings, domain):
+            shard.outdate(domain, KINDS)
+            shard.reset_models(domain)
+
+
+def _exclude(shard: Shard, exclusion: Exclusion) -> None:
+    """Take in a `forecaster` event, unless a newer one stands."""
+    domain, name, origin = exclusion.domain, exclusion.forecaster, exclusion.origin
+    if origin:
+        shard.changes.events += 1
+    try:
+        shard.require_domain(domain)
+    except RefusedError as refusal:
+        if origin:
+            shard.reject(refusal, origin)
+        return
+    new = ExclusionState(exclusion.time, exclusion.stamp, exclusion.excluded)
+    old = shard.exclusions[domain].get(name)
+    is_older = old is not None and (new.time, new.stamp) < (old.time, old.stamp)
+    if is_older or is_erased(shard, domain, name, exclusion.stamp):
+        return
+    shard.exclusions[domain][name] = new
+    shard.changes.exclusions.add((domain, name))
+    if new.excluded != bool(old and old.excluded):
+        shard.reset_models(domain)
+        if shard.configuration:
+            shard.outdate(domain, KINDS)
+        else:
+            refresh(shard, shard.open_states(domain))

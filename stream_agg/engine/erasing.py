@@ -1,0 +1,77 @@
+"""Removing a forecaster from a shard, and keeping their earlier events from coming back."""
+
+from stream_agg.engine.log import Erasure, Packet, digest_of
+from stream_agg.engine.recomputing import recompute
+from stream_agg.engine.shard import Shard
+from stream_agg.engine.track_records import Table
+from stream_agg.events.kinds import KINDS, Kind
+from stream_agg.events.valid import Forecast
+
+
+def erase(shard: Shard, erasure: Erasure) -> None:
+    """Remove the forecaster from the questions that the entry names, and from all but questions.
+
+    A resolved question keeps its consensus, and is scored again without them.
+    """
+    name, digest = erasure.forecaster, erasure.digest
+    shard.erased[digest] = max(erasure.stamp, shard.erased.get(digest, 0))
+    shard.changes.erasures.append(erasure)
+    found = {
+        domain for domain, question in erasure.questions if _strip(shard, domain, question, name)
+    }
+    recompute([shard])  # This subtracts what the questions had added to the track records.
+    for domain in shard.summaries:
+        if erasure.domain in (None, domain) and (_forget(shard, domain, name) or domain in found):
+            shard.reset_models(domain)
+
+
+def is_erased(shard: Shard, domain: str, forecaster: str, stamp: int) -> bool:
+    """Whether an event about the forecaster, with this record timestamp, predates an erasure."""
+    digests = (digest_of(scope, forecaster) for scope in (domain, None))
+    return any(stamp <= shard.erased[digest] for digest in digests if digest in shard.erased)
+
+
+def drop_erased(shard: Shard, packet: Packet) -> None:
+    """Remove erased forecasts from a packet, as when the input is read again."""
+    if shard.erased and packet.events and packet.oldest_stamp() <= max(shard.erased.values()):
+        events = packet.unfolded()
+        kept = [
+            event
+            for event in events
+            if not isinstance(body := event.body, Forecast)
+            or not is_erased(shard, event.domain, body.forecaster, body.stamp)
+        ]
+        if len(kept) < len(events):
+            packet.events, packet.runs = kept, {}
+
+
+def _strip(shard: Shard, domain: str, question: str, name: str) -> bool:
+    """Remove the forecaster from one question, and return whether they were in it."""
+    state = shard.states.get((domain, question))
+    if not state:
+        return False
+    scored = state.scored.forecasters if state.scored else []
+    if not any(name in names for names in (state.forecasts.forecasters, state.excluded, scored)):
+        return False
+    state.remove_forecaster(name)
+    if state.status == "open" and state.is_shown:
+        state.outdate()
+    shard.touch(state)
+    return True
+
+
+def _forget(shard: Shard, domain: str, name: str) -> bool:
+    """Drop the forecaster's track records and exclusion, and the models that hold their id."""
+    is_found = shard.exclusions[domain].pop(name, None) is not None
+    if is_found:
+        shard.changes.exclusions.add((domain, name))
+    for kind in KINDS:
+        table: tuple[str, Kind, Table] = (domain, kind, "forecasters")
+        if (sums := shard.track_record_tables.get(table)) and sums.remove(name):
+            shard.changes.track_record_tables.add(table)
+            is_found = True
+        fits = shard.fits.get((domain, kind), [])
+        if len(kept := [fit for fit in fits if not fit.mentions(name)]) < len(fits):
+            fits[:], is_found = kept, True
+            shard.changes.fits.add((domain, kind))
+    return is_found

@@ -1,0 +1,170 @@
+"""Questions' states in Redis, and the bounded cache of open ones that a worker keeps.
+
+A state is one field of a hash. That of a question with many forecasts holds only the latest of
+them, and the earlier ones lie in a second hash, which is seldom written. So storing a new forecast
+costs about the same however large the crowd is.
+"""
+
+from collections import OrderedDict, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import msgspec
+from msgspec.structs import replace
+
+from stream_agg.engine.consensus import newest_time
+from stream_agg.engine.forecasts import Forecasts
+from stream_agg.engine.question import QuestionState
+from stream_agg.engine.shard import Key, Shard
+from stream_agg.store.connection import Client
+from stream_agg.store.keys import ShardKeys, member
+from stream_agg.store.transaction import Transaction
+
+encode = msgspec.msgpack.Encoder().encode
+decode_state = msgspec.msgpack.Decoder(QuestionState).decode
+"""Gives all of a question but, perhaps, its earlier forecasts. `decode_questions` gives those."""
+_decode_forecasts = msgspec.msgpack.Decoder(Forecasts).decode
+
+CACHE_BYTES = 96 * 2**20
+_STATE_BYTES = 3000
+"""About what a question takes in memory apart from its forecasts."""
+_SPLIT_BYTES = 16_000
+"""Forecasts that take less than this are stored whole, and so are the latest ones up to this."""
+_LATEST = 8
+"""So many forecasts are kept out of the earlier ones, since events come a little out of order."""
+
+# A commit may come between two commands, but not into a script.
+_READ = """
+return {redis.call('HMGET', KEYS[1], unpack(ARGV)), redis.call('HMGET', KEYS[2], unpack(ARGV))}
+"""
+READ_AT_ONCE = 1000
+
+
+class Loaded(NamedTuple):
+    state: QuestionState
+    earlier: Forecasts | None
+    """The start of the state's forecasts, if that is stored apart."""
+
+
+def ask_for_questions(client: Client, keys: ShardKeys, domain: str, names: Sequence[Any]) -> Any:
+    """Read up to `READ_AT_ONCE` questions, or on a pipeline queue that, for `decode_questions`."""
+    hashes = keys.states(domain), keys.earlier_forecasts(domain)
+    return client.execute_command("EVAL", _READ, 2, *hashes, *names)
+
+
+def decode_questions(reply: Sequence[Sequence[bytes | None]]) -> list[Loaded]:
+    """Those of the questions that exist."""
+    found = []
+    for stored, stored_earlier in zip(*reply, strict=True):
+        if stored:
+            state = decode_state(stored)
+            if earlier := _decode_forecasts(stored_earlier) if stored_earlier else None:
+                state.forecasts = earlier.followed_by(state.forecasts)
+            found.append(Loaded(state, earlier))
+    return found
+
+
+def read_questions(
+    client: Client, keys: ShardKeys, domain: str, names: Sequence[Any]
+) -> Iterable[QuestionState]:
+    """The whole state of each of the questions that exists."""
+    for start in range(0, len(names), READ_AT_ONCE):
+        reply = ask_for_questions(client, keys, domain, names[start : start + READ_AT_ONCE])
+        yield from (loaded.state for loaded in decode_questions(reply))
+
+
+class QuestionWriter:
+    """Writes one shard's questions and their indexes. It must be told of each that is loaded."""
+
+    def __init__(self, keys: ShardKeys) -> None:
+        self._keys = keys
+        self.earlier: dict[Key, Forecasts] = {}
+        """What Redis holds apart, for the questions in memory."""
+
+    def write(
+        self, transaction: Transaction, changed: Mapping[Key, QuestionState], *, may_split: bool
+    ) -> None:
+        keys = self._keys
+        expiry = {member(key): state.expires for key, state in changed.items()}
+        transaction.set_scores(keys.expiry, expiry)
+        for domain, questions in by_domain(changed).items():
+            states = [changed[domain, question] for question in questions]
+            apart: dict[str, bytes | None] = {}
+            stored = {state.question: self._encode(state, apart, may_split) for state in states}
+            transaction.set_fields(keys.states(domain), stored)
+            transaction.set_fields(keys.earlier_forecasts(domain), apart)
+            shown = {state.question: newest_time(state) for state in states if state.estimate}
+            transaction.set_scores(keys.questions(domain), shown)
+            pending = {s.question: s.expires if s.is_unresolved else None for s in states}
+            transaction.set_scores(keys.unresolved(domain), pending)
+
+    def drop(self, transaction: Transaction, expired: Sequence[Key]) -> None:
+        keys = self._keys
+        transaction.add("ZREM", keys.expiry, [member(key) for key in expired])
+        for domain, questions in by_domain(expired).items():
+            transaction.add("HDEL", keys.states(domain), questions)
+            transaction.add("HDEL", keys.earlier_forecasts(domain), questions)
+            transaction.add("ZREM", keys.questions(domain), questions)
+            transaction.add("ZREM", keys.unresolved(domain), questions)
+        for key in expired:
+            self.earlier.pop(key, None)
+
+    def _encode(
+        self, state: QuestionState, apart: dict[str, bytes | None], may_split: bool
+    ) -> bytes:
+        """The state as it is stored. If its earlier forecasts must change, `apart` says how."""
+        key, forecasts = (state.domain, state.question), state.forecasts
+        earlier = self.earlier.get(key)
+        if not (may_split and forecasts.size > _SPLIT_BYTES and len(forecasts) > _LATEST):
+            if self.earlier.pop(key, None):
+                apart[state.question] = None
+            return encode(state)
+        allowance = max(_SPLIT_BYTES, forecasts.size // 32)
+        is_fit = earlier and forecasts.size - earlier.size <= allowance
+        if not (earlier and is_fit and forecasts.starts_with(earlier)):
+            earlier = self.earlier[key] = forecasts.stretch(0, len(forecasts) - _LATEST)
+            apart[state.question] = encode(earlier)
+        return encode(replace(state, forecasts=forecasts.stretch(len(earlier), len(forecasts))))
+
+
+class QuestionCache:
+    """Decides which questions stay in memory: the open ones used last, of all a worker's shards."""
+
+    def __init__(self) -> None:
+        self._sizes: OrderedDict[tuple[Shard, Key], tuple[int, QuestionWriter]] = OrderedDict()
+        self._total = 0
+
+    def settle(self, shard: Shard, writer: QuestionWriter, used: Iterable[Key]) -> None:
+        """Note the questions that a batch used. Call it only once they are stored."""
+        for key in used:
+            self._total -= self._sizes.pop((shard, key), (0,))[0]
+            state = shard.states.get(key)
+            if state and state.status == "open":
+                size = _STATE_BYTES + state.forecasts.size * (2 + (key in writer.earlier))
+                self._sizes[shard, key] = size, writer
+                self._total += size
+            else:
+                _evict(shard, writer, key)
+
+    def trim(self) -> None:
+        while self._total > CACHE_BYTES:
+            (shard, key), (size, writer) = self._sizes.popitem(last=False)
+            self._total -= size
+            _evict(shard, writer, key)
+
+    def drop(self, shard: Shard) -> None:
+        """Forget a shard that the worker no longer holds."""
+        for key in shard.states:
+            self._total -= self._sizes.pop((shard, key), (0,))[0]
+
+
+def by_domain(keys: Iterable[Key]) -> dict[str, list[str]]:
+    questions = defaultdict(list)
+    for domain, question in keys:
+        questions[domain].append(question)
+    return questions
+
+
+def _evict(shard: Shard, writer: QuestionWriter, key: Key) -> None:
+    shard.states.pop(key, None)
+    writer.earlier.pop(key, None)

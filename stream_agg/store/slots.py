@@ -1,0 +1,207 @@
+"""Copying and replacing all the keys of a shard, page by page, while workers run."""
+
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from stream_agg.engine.track_records import TABLES
+from stream_agg.events.kinds import KINDS
+from stream_agg.store.connection import Client
+from stream_agg.store.journal import DisturbedError, Journal, Written
+from stream_agg.store.keys import ShardKeys, SharedKeys
+from stream_agg.store.pages import Page
+from stream_agg.store.transaction import Transaction
+
+_PAGE_BYTES = 2**20
+_FIRST_COUNT, _LARGEST_COUNT = 8, 2000
+"""How many items to ask for at once. Their size is unknown at first, and may be a megabyte."""
+_DRAFT_SECONDS = 86_400
+
+# Two scripts start with this, which lists every key in `names`. KEYS are the keys whose names are
+# fixed. ARGV[1] is a hash whose fields are the domains, and ARGV[2] is the number of stems that
+# follow; a stem and a domain make a key. Listing the domains inside the script means that none can
+# be added between the listing and what follows.
+_LIST_KEYS = """
+local names, stems = {unpack(KEYS)}, tonumber(ARGV[2])
+for _, domain in ipairs(stems > 0 and redis.call('HKEYS', ARGV[1]) or {}) do
+  for at = 3, 2 + stems do names[#names + 1] = ARGV[at] .. domain end
+end
+"""
+_READ_AT_ONCE = """
+local found = {}
+for _, name in ipairs(names) do
+  local type = redis.call('TYPE', name).ok
+  if type == 'hash' then
+    found[#found + 1] = {name, type, redis.call('HGETALL', name)}
+  elseif type == 'zset' then
+    found[#found + 1] = {name, type, redis.call('ZRANGE', name, 0, -1, 'WITHSCORES')}
+  end
+end
+return found
+"""
+# The rest of ARGV is: the owner that the first key must show, or nothing for any; the draft's
+# marker; and pairs of a draft's key and the key that it becomes.
+_SWAP = """
+local owner, marker = ARGV[3 + stems], ARGV[4 + stems]
+if redis.call('EXISTS', marker) == 0 then return 0 end
+if owner ~= '' and redis.call('HGET', KEYS[1], 'owner') ~= owner then return 0 end
+for _, name in ipairs(names) do redis.call('UNLINK', name) end
+for at = 5 + stems, #ARGV, 2 do
+  if redis.call('EXISTS', ARGV[at]) == 1 then
+    redis.call('RENAME', ARGV[at], ARGV[at + 1])
+    redis.call('PERSIST', ARGV[at + 1])
+  end
+end
+if owner ~= '' then redis.call('HSET', KEYS[1], 'owner', owner) end
+return 1
+"""
+_SCORES = """
+local scores = {}
+for at, member in ipairs(ARGV) do scores[at] = redis.call('ZSCORE', KEYS[1], member) end
+return scores
+"""
+
+
+@dataclass(frozen=True)
+class Slot:
+    """All keys under one hash tag, so in one Redis Cluster slot: a shard's, or the shared ones.
+
+    A shard's feed is only for live readers, and is never copied.
+    """
+
+    keys: tuple[str, ...]
+    """The keys whose names are fixed. The first is the hash that holds the format version."""
+    domains_key: str = ""
+    """A hash that has a field for each domain."""
+    stems: tuple[str, ...] = ()
+    """The names of the keys that each domain has, without the domain at their end."""
+
+    @classmethod
+    def of_shard(cls, keys: ShardKeys) -> Self:
+        by_domain = (keys.states, keys.earlier_forecasts, keys.questions, keys.unresolved)
+        stems = [name("") for name in (*by_domain, keys.fits, keys.exclusions)]
+        for kind in KINDS:
+            stems += [keys.window("", kind), keys.window_order("", kind)]
+            stems += [keys.track_records("", kind, table) for table in TABLES]
+        fixed = (keys.meta, keys.summaries, keys.expiry, keys.erased, keys.withheld, keys.feed)
+        return cls(fixed, keys.summaries, tuple(stems))
+
+    @classmethod
+    def of_shared(cls, keys: SharedKeys) -> Self:
+        return cls(
+            (keys.layout, keys.refit_statuses, keys.fits, keys.models, keys.reported, keys.metrics)
+        )
+
+    @property
+    def base(self) -> str:
+        """What all the names start with."""
+        return self.keys[0].rpartition(":")[0] + ":"
+
+    def journal(self, client: Client) -> Journal:
+        return Journal(client, self.base, self.keys[0])
+
+    def copy(self, client: Client, journal: Journal, only: Written | None = None) -> Iterator[Page]:
+        """Pages that end in the state at `journal.offset`. Raises `DisturbedError`.
+
+        With `only`, they lead there from the state before those writes.
+        """
+        for page in self._read(client, only) if only else self.scan(client):
+            yield page
+            yield journal.take()
+        yield journal.take()
+
+    def copy_at_once(self, client: Client) -> Page:
+        """For keys of format 1, whose writers keep no journal. It holds Redis up meanwhile."""
+        page = Page({}, {})
+        for key, kind, flat in self._run(client, _READ_AT_ONCE):
+            name = key.decode().removeprefix(self.base)
+            pairs = zip(map(bytes.decode, flat[::2]), flat[1::2], strict=True)
+            if kind == b"hash":
+                page.hashes[name] = dict(pairs)
+            else:
+                page.sorted_sets[name] = {member: score.decode() for member, score in pairs}
+        return page
+
+    def scan(self, client: Client) -> Iterator[Page]:
+        """Everything, as it is when each page is read. An item may come twice."""
+        yield from self._scan(client, self.keys)
+        for domain in client.hkeys(self.domains_key) if self.stems else ():
+            yield from self._scan(client, [stem + domain.decode() for stem in self.stems])
+
+    def replace(self, client: Client, pages: Iterable[Page], *, owner: str = "") -> None:
+        """Write the pages beside the keys, and then put them in the keys' place in one step.
+
+        Whoever held the shard is fenced off, unless that is `owner`. Raises `DisturbedError`, with
+        nothing replaced, if `owner` has lost the shard or Redis has lost the draft.
+        """
+        draft = f"{self.base}draft:{uuid.uuid4().hex}"
+        names: set[str] = set()
+        written = 0
+        try:
+            client.hset(draft, "pages", written)
+            for written, page in enumerate(pages, 1):
+                names.update(page.hashes, page.sorted_sets)
+                if not _write_draft(client, draft, page, written):
+                    raise DisturbedError
+            pairs = [key for name in names for key in (f"{draft}:{name}", self.base + name)]
+            is_whole = int(client.hget(draft, "pages") or -1) == written
+            if not (is_whole and self._run(client, _SWAP, owner, draft, *pairs)):
+                raise DisturbedError
+        finally:
+            client.unlink(draft, *(f"{draft}:{name}" for name in names))
+
+    def _scan(self, client: Client, keys: Sequence[str]) -> Iterator[Page]:
+        pipeline = client.pipeline(transaction=False)
+        for key in keys:
+            pipeline.type(key)
+        for key, kind in zip(keys, pipeline.execute(), strict=True):
+            name, cursor, count = key.removeprefix(self.base), None, _FIRST_COUNT
+            while kind in (b"hash", b"zset") and cursor != 0:
+                if kind == b"hash":
+                    cursor, fields = client.hscan(key, cursor or 0, count=count)
+                    page = Page({name: {field.decode(): fields[field] for field in fields}}, {})
+                else:
+                    cursor, pairs = client.zscan(key, cursor or 0, count=_LARGEST_COUNT)
+                    page = Page({}, {name: {member.decode(): repr(x) for member, x in pairs}})
+                yield page
+                count = _next_count(count, page)
+
+    def _read(self, client: Client, written: Written) -> Iterator[Page]:
+        for key, names in (*written.fields.items(), *written.members.items()):
+            name, count = key.removeprefix(self.base), _FIRST_COUNT
+            left = [each if isinstance(each, str) else each.decode() for each in names]
+            while left:
+                if key in written.fields:
+                    part = left[-count:]
+                    page = Page({name: dict(zip(part, client.hmget(key, part), strict=True))}, {})
+                else:
+                    part = left[-_LARGEST_COUNT:]
+                    scores = (x and x.decode() for x in client.eval(_SCORES, 1, key, *part))
+                    page = Page({}, {name: dict(zip(part, scores, strict=True))})
+                del left[-len(part) :]
+                yield page
+                count = _next_count(count, page)
+
+    def _run(self, client: Client, script: str, *arguments: Any) -> Any:
+        listing = (len(self.keys), *self.keys, self.domains_key, len(self.stems), *self.stems)
+        return client.eval(_LIST_KEYS + script, *listing, *arguments)
+
+
+def _next_count(count: int, page: Page) -> int:
+    return max(1, min(4 * count, _LARGEST_COUNT, count * _PAGE_BYTES // (page.size + 1)))
+
+
+def _write_draft(client: Client, draft: str, page: Page, number: int) -> bool:
+    """Pages are counted, so a failover that loses one is noticed. A forsaken draft expires."""
+    transaction = Transaction(draft, {"pages": number - 1})
+    transaction.set_fields(draft, {"pages": number})
+    for name, fields in page.hashes.items():
+        if name == "meta":
+            fields = fields | {"owner": None}
+        transaction.set_fields(f"{draft}:{name}", fields)
+    for name, scores in page.sorted_sets.items():
+        transaction.set_scores(f"{draft}:{name}", scores)
+    for key in (draft, *(f"{draft}:{name}" for name in (*page.hashes, *page.sorted_sets))):
+        transaction.add("EXPIRE", key, [_DRAFT_SECONDS])
+    return bool(transaction.run(client))

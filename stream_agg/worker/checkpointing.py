@@ -1,0 +1,209 @@
+"""Saving shards and models to the checkpoint topic, and loading them when Redis has lost them."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from stream_agg.engine.log import FittedModel
+from stream_agg.engine.refitting import RefitStatus
+from stream_agg.errors import StreamAggError
+from stream_agg.events.kinds import Kind
+from stream_agg.kafka.checkpoints import Checkpoint, Checkpoints, Name, Position, UnreadableError
+from stream_agg.kafka.publisher import AbandonedError, Publisher, RefusedByKafkaError
+from stream_agg.kafka.topics import Topic, ensure_topics
+from stream_agg.settings import Settings
+from stream_agg.store.connection import UNAVAILABLE, Client
+from stream_agg.store.journal import DisturbedError
+from stream_agg.store.models import Lease, ModelStore
+from stream_agg.store.pages import Page
+from stream_agg.store.shards import Claim, ShardStore
+from stream_agg.store.slots import Slot
+from stream_agg.worker.metrics import Metrics
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.5
+_SETTLE_SECONDS = 5.0
+"""A shard's first checkpoint, and one after a failure, waits this long at most."""
+_SMALL_BYTES = 2**20
+"""Additions of less than this never call for a new generation."""
+
+FAILURES = (UnreadableError, RefusedByKafkaError)
+
+
+def checkpoint_topic(settings: Settings) -> Topic | None:
+    """The topic, created if need be. None if checkpoints are off or it cannot be had."""
+    if not settings.checkpoint_seconds:
+        return None
+    try:
+        return ensure_topics(settings, ["checkpoints"])["checkpoints"]
+    except StreamAggError as error:
+        log.warning(
+            "going on without checkpoints, so Redis can be rebuilt only as far back as the shard "
+            "topic reaches: %s",
+            error,
+        )
+        return None
+
+
+def encode_pages(pages: Iterable[Page]) -> Iterator[bytes]:
+    return (msgspec.msgpack.encode(page) for page in pages if page.size)
+
+
+def decode_pages(items: Iterable[bytes]) -> Iterator[Page]:
+    return (msgspec.msgpack.decode(item, type=Page) for item in items)
+
+
+@dataclass
+class _Progress:
+    """How one claim's checkpoints stand."""
+
+    due_at: float
+    last: Checkpoint | None = None
+    room: int = 0
+    """How many bytes may still be added before a new generation is cheaper to read."""
+
+
+class ShardCheckpointer:
+    """Saves the shards that this worker holds, in a thread of its own."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        topic: Topic,
+        store: ShardStore,
+        claims: Callable[[], Collection[Claim]],
+        metrics: Metrics,
+    ) -> None:
+        self._store, self._claims, self._metrics = store, claims, metrics
+        self._seconds = settings.checkpoint_seconds
+        self._checkpoints, self._publisher = Checkpoints(settings, topic), Publisher(settings)
+        self._progress: WeakKeyDictionary[Claim, _Progress] = WeakKeyDictionary()
+        self._stopping = threading.Event()
+
+    def run(self) -> None:
+        """Work until `stop`."""
+        try:
+            while not self._stopping.wait(min(_POLL_SECONDS, self._seconds)):
+                if self._store.upgraded.is_set():
+                    for claim in self._claims():
+                        self._save_if_due(claim)
+        except AbandonedError:
+            pass
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._publisher.abandon.set()
+
+    def _save_if_due(self, claim: Claim) -> None:
+        soon = min(self._seconds, _SETTLE_SECONDS)
+        progress = self._progress.setdefault(claim, _Progress(time.monotonic() + soon))
+        is_urgent = progress.last and claim.written and claim.written.has_erasure
+        is_due = is_urgent or time.monotonic() >= progress.due_at
+        if not is_due or claim.is_catching_up or self._stopping.is_set():
+            return
+        try:
+            self._save(claim, progress)
+            progress.due_at = time.monotonic() + self._seconds
+        except (DisturbedError, *UNAVAILABLE, *FAILURES) as error:
+            progress.last, progress.due_at = None, time.monotonic() + soon
+            if isinstance(error, FAILURES):  # The aggregate agent tells of trouble with Redis.
+                log.error("a checkpoint failed: %s", error, extra={"shard": claim.number})
+                self._metrics.checkpoints.labels("failed").inc()
+
+    def _save(self, claim: Claim, progress: _Progress) -> None:
+        """Add what has changed to the last checkpoint or, where that will not do, copy all."""
+        name, client = Name.of_shard(claim.number, self._store.shards), self._store.client
+        is_intact = (newest := self._checkpoints.newest(name)) and newest == progress.last
+        slot, size = Slot.of_shard(claim.keys), 0
+
+        def counted(items: Iterable[bytes]) -> Iterator[bytes]:
+            nonlocal size
+            for item in items:
+                size += len(item)
+                yield item
+
+        with slot.journal(client) as journal:
+            if journal.owner != claim.token.encode():
+                raise DisturbedError
+            written = self._store.take_written(claim)  # Later writes are in the journal.
+            can_add = is_intact and written and not written.has_erasure and progress.room > 0
+            onto, only = (progress.last, written) if can_add else (None, None)
+            if only and not only.fields:
+                return
+            since = onto.position.since if onto else journal.offset
+            progress.last = self._checkpoints.write(
+                self._publisher,
+                name,
+                counted(encode_pages(slot.copy(client, journal, only))),
+                lambda: Position(claim.cursor.log_id, journal.offset, since),
+                onto=onto,
+            )
+        progress.room = progress.room - size if onto else max(size, _SMALL_BYTES)
+        self._metrics.checkpoints.labels("written").inc()
+
+
+def find_shard(checkpoints: Checkpoints, number: int, shards: int) -> Checkpoint | None:
+    """A shard's newest checkpoint. Raises if there are only those of another number of shards."""
+    name = Name.of_shard(number, shards)
+    checkpoint = checkpoints.newest(name)
+    others = {text for text in checkpoints.names_beside(name) if text.startswith("shard-0-of-")}
+    if number == 0 and not checkpoint and (others := others - {name.text}):
+        count = min(others).rpartition("-")[2]
+        raise StreamAggError(
+            f"Redis has no state, and the checkpoints are of {count} shards, but the shard topic "
+            f"has {shards} partitions; make that topic again with {count}"
+        )
+    return checkpoint
+
+
+def recover_shard(
+    client: Client, slot: Slot, checkpoints: Checkpoints, checkpoint: Checkpoint, owner: str
+) -> None:
+    began = time.monotonic()
+    slot.replace(client, decode_pages(checkpoints.read(checkpoint)), owner=owner)
+    facts = {"shard": checkpoint.name.shard, "offset": checkpoint.position.offset}
+    log.info("loaded a checkpoint", extra=facts | {"seconds": round(time.monotonic() - began, 2)})
+
+
+class _SavedModel(Struct, array_like=True):
+    status: RefitStatus
+    fit: FittedModel | None
+    whole: bytes | None
+
+
+class ModelCheckpointer:
+    """Saves and recovers a domain's models, for the holder of its lease."""
+
+    def __init__(
+        self, settings: Settings, topic: Topic, models: ModelStore, publisher: Publisher
+    ) -> None:
+        self._checkpoints = Checkpoints(settings, topic)
+        self._models, self._publisher = models, publisher
+
+    def save(self, lease: Lease, kind: Kind) -> None:
+        """Replace the checkpoint with what Redis holds. Raises one of `FAILURES`."""
+        models, domain = self._models, lease.domain
+        name, status = Name.of_model(domain, kind), models.refit_status(domain, kind)
+        saved = _SavedModel(status, models.fit(domain, kind), models.model(domain, kind))
+        self._checkpoints.newest(name)
+        self._checkpoints.write(self._publisher, name, [msgspec.msgpack.encode(saved)])
+        models.save(lease, kind, replace(status, checkpointed=True))
+
+    def recover(self, lease: Lease, kind: Kind) -> None:
+        """Put the checkpoint into Redis, if it is the newer. Raises `UnreadableError`."""
+        if not (checkpoint := self._checkpoints.newest(Name.of_model(lease.domain, kind))):
+            return
+        [item] = self._checkpoints.read(checkpoint)
+        saved = msgspec.msgpack.decode(item, type=_SavedModel)
+        if saved.status.version > self._models.refit_status(lease.domain, kind).version:
+            fitted = (saved.fit, saved.whole) if saved.fit and saved.whole else None
+            status = replace(saved.status, checkpointed=True, announced=not fitted)
+            self._models.save(lease, kind, status, fitted)

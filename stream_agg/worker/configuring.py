@@ -1,0 +1,79 @@
+"""Bringing the shards to this release's format, and to the settings of the newest worker."""
+
+import logging
+import threading
+import time
+
+from stream_agg.engine.configuration import pack_settings
+from stream_agg.engine.log import Configuration
+from stream_agg.kafka.members import GroupMembers
+from stream_agg.kafka.publisher import AbandonedError, Publisher
+from stream_agg.kafka.reading import has_records, shard_bounds
+from stream_agg.kafka.shard_writer import ShardWriter
+from stream_agg.settings import Settings
+from stream_agg.store.connection import UNAVAILABLE
+from stream_agg.store.view import View
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 1.0
+
+
+class Configurer:
+    """Writes a `Configuration` to the log of each shard that runs on other settings.
+
+    That entry is of format 2, at which an older worker would stop. So it waits until the group has
+    no such worker, and then sets `upgraded`, for which all else of that format waits too.
+    """
+
+    def __init__(self, settings: Settings, view: View) -> None:
+        self._settings, self._view = settings, view
+        self._packed = pack_settings(settings)
+        self.upgraded = threading.Event()
+        self._publisher = Publisher(settings)
+        self._writer = ShardWriter(self._publisher, settings.topic("shards"))
+        self._members: GroupMembers | None = GroupMembers(settings)
+        self._has_proposed = False
+        self._written_until: dict[int, int] = {}
+        self._stopping = threading.Event()
+
+    def run(self) -> None:
+        """Work until `stop`."""
+        while not self._stopping.wait(_POLL_SECONDS):
+            try:
+                self.step()
+            except UNAVAILABLE:
+                pass  # The aggregate agent reports the outage.
+            except AbandonedError:
+                return
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._publisher.abandon.set()
+
+    def step(self) -> None:
+        """Call this once before reading any input, so that the settings lie ahead of it."""
+        models = self._view.models
+        is_in_force = models.propose_settings(self._packed, insist=not self._has_proposed)
+        self._has_proposed = True
+        if self._members and models.format() == 1 and self._members.has_older():
+            return
+        models.upgrade()
+        self.upgraded.set()
+        self._members = None
+        differing = [
+            number
+            for number, position in enumerate(self._view.positions())
+            if position.settings != self._packed
+            and position.offset >= self._written_until.get(number, 0)
+        ]
+        if is_in_force and differing:
+            self._write(differing)
+
+    def _write(self, shards: list[int]) -> None:
+        # A new log that publishes to topics already in use must start above their versions.
+        floor = int(time.time() * 1000) if has_records(self._settings, "consensus") else 0
+        self._writer.write(Configuration(self._packed, floor), shards)
+        bounds = shard_bounds(self._settings, shards)
+        self._written_until |= {number: end for number, (_, end) in bounds.items()}
+        log.debug("wrote the settings to the shard topic", extra={"shards": shards})

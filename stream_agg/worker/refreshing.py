@@ -1,0 +1,87 @@
+"""Passing over outdated open questions in slices, between fresh events.
+
+A shard's owner chooses each slice, and writes it to the shard's log as a `Refresh` entry. So how
+the work was cut is part of the log, and reading the log again gives the same versions.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+from stream_agg.engine.log import Entry, Refresh
+from stream_agg.engine.shard import Changes
+from stream_agg.store.shards import Claim
+
+_SLICE_SECONDS = 0.008
+"""The processor time to spend on computing the slices of one batch."""
+_SHARE_OF_BATCH = 0.1
+"""In a backlog, slices may take this share of a batch instead."""
+_FEWEST, _MOST = 4, 1000
+
+
+@dataclass
+class _Pass:
+    questions: deque[str]
+    completes: int
+
+
+class Refresher:
+    """Chooses the next slices once the last have been applied."""
+
+    def __init__(self) -> None:
+        self._passes: dict[tuple[Claim, str], _Pass | None] = {}
+        """The outdated domains of each shard, in turn, with the pass if one has begun."""
+        self._awaited: set[Claim] = set()
+        self._count = _FEWEST
+
+    def note(self, claim: Claim, domains: Iterable[str]) -> None:
+        """Look whether these domains of a shard call for a pass."""
+        for domain in domains:
+            if claim.shard.summaries[domain].needs_refresh:
+                self._passes.setdefault((claim, domain), None)
+
+    def note_batch(
+        self,
+        work: Mapping[Claim, list[tuple[int, Entry]]],
+        changes: Mapping[Claim, Changes],
+        seconds: float,
+    ) -> None:
+        """Learn from a batch, which took that long to compute, how large the next slices can be."""
+        computed = 0
+        for claim, entries in work.items():
+            self.note(claim, changes[claim].domains)
+            named = [len(entry.questions) for _, entry in entries if type(entry) is Refresh]
+            if named:
+                self._awaited.discard(claim)
+            computed += max(sum(named), len(changes[claim].consensus))
+        if computed and self._passes:
+            fitting = max(_SLICE_SECONDS, _SHARE_OF_BATCH * seconds) * computed / max(seconds, 1e-4)
+            self._count = max(_FEWEST, min(int(fitting), 4 * self._count, _MOST))
+
+    def forget(self, claim: Claim) -> None:
+        self._passes = {key: each for key, each in self._passes.items() if key[0] is not claim}
+        self._awaited.discard(claim)
+
+    def slices(self) -> Iterator[tuple[Claim, Refresh]]:
+        """The entries to write now."""
+        room = 0 if self._awaited else self._count
+        for claim, domain in list(self._passes) if room else ():
+            shard = claim.shard
+            if room <= 0:
+                return
+            if claim.is_catching_up or not shard.configuration:
+                continue
+            summary, begun = shard.summaries[domain], self._passes.pop((claim, domain))
+            if not summary.needs_refresh:
+                continue
+            current = begun or _Pass(deque(shard.open.names(domain)), summary.last_outdated)
+            questions: list[str] = []
+            while current.questions and len(questions) < room:
+                state = shard.states.get((domain, name := current.questions.popleft()))
+                if not state or shard.is_outdated(state):
+                    questions.append(name)
+            if current.questions:
+                self._passes[claim, domain] = current
+            room -= max(len(questions), 1)
+            self._awaited.add(claim)
+            yield claim, Refresh(domain, questions, 0 if current.questions else current.completes)
