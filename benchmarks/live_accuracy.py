@@ -7,6 +7,7 @@ each moment that has resolutions it waits until the refits that they make due ar
 import argparse
 import gzip
 import json
+import os
 import tempfile
 from itertools import groupby
 from pathlib import Path
@@ -54,13 +55,17 @@ def feed(rig, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("stream", type=Path)
-    path = parser.parse_args().stream
+    parser.add_argument("--config", help="a TOML file of settings, such as a season for auto")
+    arguments = parser.parse_args()
+    path = arguments.stream
+    if arguments.config:
+        os.environ["STREAM_AGG_CONFIG"] = arguments.config  # `replay` inherits it.
     with tempfile.TemporaryDirectory() as folder:
         kafka = ApacheKafka(folder)
         try:
             # One input partition and topic, so that the stream's order is the worker's.
             inputs = {"partitions": 1, "forecasts_topic": "events", "resolutions_topic": "events"}
-            with fresh_rig(kafka, Path(folder), **inputs) as rig:
+            with fresh_rig(kafka, Path(folder), config=arguments.config, **inputs) as rig:
                 live = feed(rig, path)
         finally:
             kafka.kill()

@@ -1,12 +1,16 @@
 """No consensus depends on an outcome that was not known at its time."""
 
 import json
+from dataclasses import replace
 from functools import cache
 from itertools import islice
 
+import numpy as np
 import pytest
 
 from stream_agg.demo.crowd import simulate
+from stream_agg.events.times import format_time
+from tests.epidemics import as_events, epidemic
 from tests.streams import Replayed
 
 T = "2000-02-15T00:00:00Z"
@@ -58,3 +62,24 @@ def test_changing_every_outcome_after_a_time_changes_no_consensus_up_to_it(metho
         {event["kind"] for event in learned(real)}
     )
     assert learned(real) != learned(other)
+
+
+@pytest.mark.parametrize("kind", ["numeric", "quantile"])
+def test_seasons_do_not_look_ahead_either(kind):
+    """A season has 8 weeks. The window holds 6, so earlier ones come from the model's history."""
+    panel = epidemic(kind, series=3, weeks=30, season=8, horizon=2)
+    moment = panel.cutoff[3 * 22]
+    altered = replace(panel, outcome=np.where(panel.resolved > moment, 3, 1) * panel.outcome)
+
+    def feed(panel, season_days):
+        options = {"methods": {"auto": {"season_days": season_days}}, "training_window": 18}
+        found = Replayed(as_events(panel), method="auto", **options).feed
+        found = [event for event in found if event["status"] == "open"]
+        early = [event for event in found if event["time"] <= format_time(moment)]
+        return early, found[len(early) :]
+
+    (early, late), (other_early, other_late) = feed(panel, 56), feed(altered, 56)
+    assert early == other_early
+    # The test could fail: the change reaches later events, and earlier seasons were in use.
+    assert late != other_late
+    assert early[-1] != feed(panel, 5600)[0][-1]

@@ -17,6 +17,10 @@ from stream_agg.methods.panel import Panel
 
 __all__ = ["Auto"]
 
+SHORTEST_SEASON, LONGEST_SEASON = 0.01, 10_000
+SEASON_PATIENCE = 0.005
+"""The `patience` with a season. The shared acceleration is of use only while it is new."""
+
 
 class AutoModel(Model, frozen=True):
     """The model of one domain and kind. Only the field for that kind of question is set."""
@@ -39,7 +43,7 @@ class AutoModel(Model, frozen=True):
         return self.stack.explain()
 
 
-class Auto(Method, frozen=True):
+class Auto(Method, frozen=True, dict=True):
     """Learns from known outcomes how to combine robust pools and fitted models."""
 
     name = "auto"
@@ -48,12 +52,24 @@ class Auto(Method, frozen=True):
     model_type = AutoModel
     patience = 0.02
 
+    season_days: float = 0.0
+    """The length of a season of numbers, such as 364 for weekly series in a year; 0 for none."""
+
+    def __post_init__(self) -> None:
+        if self.season_days:
+            if not SHORTEST_SEASON <= self.season_days <= LONGEST_SEASON:
+                raise ValueError(
+                    f"season_days is {self.season_days:g}; give {SHORTEST_SEASON:g} to "
+                    f"{LONGEST_SEASON:g} days, such as 364 for a year of weeks, or 0 for no season"
+                )
+            self.__dict__["patience"] = SEASON_PATIENCE
+
     def fit(self, evidence: Evidence, previous: AutoModel | None) -> AutoModel | None:
         previous = previous or AutoModel()
         if evidence.kind in PROBABILITY_KINDS:
             probabilities = ProbabilityStack().fit(evidence, previous.probabilities)
             return AutoModel(probabilities=probabilities) if probabilities else None
-        numbers = NumberStack().fit(evidence, previous.numbers)
+        numbers = NumberStack(season_days=self.season_days).fit(evidence, previous.numbers)
         return AutoModel(numbers=numbers) if numbers else None
 
     def predict(self, panel: Panel, model: AutoModel | None) -> Pooled | None:

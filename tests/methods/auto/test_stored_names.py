@@ -29,10 +29,10 @@ def test_the_keys_of_a_model_of_numbers():
     model = stored("numeric")["numbers"]
     assert keys(model) == (
         "questions forecasters series yardstick trust coefficients band never_negative fits "
-        "validation memory"
+        "validation season season_coefficients memory"
     )
     assert keys(model["forecasters"]) == "roster skill family group"
     assert keys(model["yardstick"]) == "share ratio"
-    assert keys(model["validation"]) == "candidates stack"
+    assert keys(model["validation"]) == "candidates stack seasons"
     _, fit = model["validation"]["candidates"]["lvbc"]["fits"][0]
     assert keys(fit) == "method time stored"

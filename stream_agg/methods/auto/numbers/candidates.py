@@ -64,6 +64,18 @@ class CandidateFit(Model, frozen=True):
         return np.full(len(panel), np.nan) if pooled is None else centre_of(pooled.values, panel)
 
 
+def validate_candidates(
+    evidence: Evidence, previous: dict[str, Validation[CandidateFit]]
+) -> tuple[dict[str, Validation[CandidateFit]], Floats]:
+    """Each candidate's validation, and their predictions as questions × `FITTED_METHODS`."""
+    validations, centres = {}, np.full((len(evidence.resolved), len(FITTED_METHODS)), np.nan)
+    for at, name in enumerate(FITTED_METHODS):
+        if name in SERVED[evidence.kind]:
+            validations[name] = validate_candidate(name, evidence, previous.get(name))
+            centres[:, at] = validations[name].predictions[:, 0]
+    return validations, centres
+
+
 def validate_candidate(
     name: str, evidence: Evidence, previous: Validation[CandidateFit] | None
 ) -> Validation[CandidateFit]:

@@ -49,13 +49,17 @@ PRIORS = {
     "disagreement": CorrectionPrior(0.0, 0.2, 0.3),
     "usual_error": CorrectionPrior(0.0, 0.0, 0.2),
 }
-NAMES = list(PRIORS)
-_NUMERIC, _QUANTILE, PRIOR_DEVIATIONS = np.array(list(PRIORS.values())).T
-PRIOR_MEANS = {"numeric": _NUMERIC, "quantile": _QUANTILE}
+SEASON_PRIORS = PRIORS | {
+    # What the pool missed in the last months says little of the next phase of a season.
+    "domain_bias": CorrectionPrior(0.0, 0.0, 0.03),
+    "seasonal_error": CorrectionPrior(0.25, 0.25, 0.2),
+    "seasonal_growth": CorrectionPrior(0.3, 0.3, 0.2),
+    "shared_acceleration": CorrectionPrior(0.15, 0.15, 0.15),
+}
+"""The priors in a domain with seasons. The last three corrections come from `seasons`."""
+NAMES, SEASONAL = list(PRIORS), list(SEASON_PRIORS)[len(PRIORS) :]
 CANDIDATES, FITTED = slice(0, 4), slice(2, 4)
 """The places in `PRIORS` of the alternatives to the pool, and of the fitted models among them."""
-MEDIAN = np.eye(len(PRIORS))[0]
-"""The coefficients with which the consensus is exactly the median."""
 
 
 @dataclass(frozen=True, eq=False)

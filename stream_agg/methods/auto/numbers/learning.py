@@ -13,17 +13,12 @@ import numpy as np
 from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.auto.copies import find_copy_groups
 from stream_agg.methods.auto.numbers.band import fit_band
-from stream_agg.methods.auto.numbers.candidates import (
-    FITTED_METHODS,
-    SERVED,
-    CandidateFit,
-    validate_candidate,
-)
+from stream_agg.methods.auto.numbers.candidates import CandidateFit, validate_candidates
 from stream_agg.methods.auto.numbers.corrections import (
     MAX_CHANGE,
-    MEDIAN,
     NAMES,
-    PRIOR_MEANS,
+    PRIORS,
+    SEASON_PRIORS,
     SkillPools,
 )
 from stream_agg.methods.auto.numbers.crowd import Crowd, centre_of, levels_of
@@ -31,6 +26,7 @@ from stream_agg.methods.auto.numbers.model import ForecasterRecords, NumberModel
 from stream_agg.methods.auto.numbers.regression import fit_coefficients
 from stream_agg.methods.auto.numbers.resolution_order import ResolutionOrder
 from stream_agg.methods.auto.numbers.running_averages import RunningAverages
+from stream_agg.methods.auto.numbers.seasons import learn_season
 from stream_agg.methods.auto.numbers.trust import earned_trust
 from stream_agg.methods.auto.numbers.units import (
     ABSURD,
@@ -72,10 +68,11 @@ STACK_SCHEDULE = Schedule(patience=0, least=0, kept=500, parts=4)
 """The coefficients are cheap and small, so every refit finds them anew and many are kept."""
 
 
-def learn(evidence: Evidence, validation: ValidationState | None) -> NumberModel:
+def learn(evidence: Evidence, validation: ValidationState | None, period: float) -> NumberModel:
     """Fit a model to a training window that has at least one resolved question.
 
-    `validation` is the state that the previous refit left, or None for the first.
+    `validation` is the state that the previous refit left, or None for the first. `period` is the
+    length of a season in seconds, or 0 if there are no seasons.
     """
     panel = _thinned(evidence.resolved)
     order = ResolutionOrder(panel)
@@ -92,26 +89,28 @@ def learn(evidence: Evidence, validation: ValidationState | None) -> NumberModel
     pools = SkillPools.of(crowd, skill_then)
     bias_then, bias_now = _biases(in_units(panel.outcome - pools.centre, units), order, series)
 
-    centres, candidates = np.full((len(panel), len(FITTED_METHODS)), np.nan), {}
-    for at, name in enumerate(FITTED_METHODS):
-        if name in SERVED[panel.kind]:
-            earlier = validation.candidates.get(name) if validation else None
-            candidates[name] = validate_candidate(name, evidence, earlier)
-            centres[:, at] = candidates[name].predictions[:, 0]
-    corrections = in_units(pools.corrections(units, bias_then, centres), units)
-    corrections = np.clip(corrections, -MAX_CHANGE, MAX_CHANGE)
+    candidates, centres = validate_candidates(evidence, validation.candidates if validation else {})
+    corrections, priors = pools.corrections(units, bias_then, centres), PRIORS
+    season, history = None, None
+    if period:
+        known = validation.seasons if validation else None
+        season, history, seasonal = learn_season(period, pools, units, order, known)
+        corrections, priors = np.dstack([corrections, seasonal]), SEASON_PRIORS
+    corrections = np.clip(in_units(corrections, units), -MAX_CHANGE, MAX_CHANGE)
     errors = np.clip(in_units(panel.outcome[:, None] - pools.values, units), -ABSURD, ABSURD)
     recency = 0.5 ** (order.newer / max(STACK_HALF_LIFE * order.cycle_size, MIN_HALF_LIFE))
     weights, levels = recency * importance(units, order), levels_of(panel)
 
-    prior = PRIOR_MEANS[panel.kind]
+    prior, deviations = np.transpose(
+        [(getattr(p, panel.kind), p.deviation) for p in priors.values()]
+    )
 
     def regress(count: int, _: Floats | None) -> Floats:
         known = weights * (np.arange(len(panel)) < count)
-        return fit_coefficients(corrections, errors, levels, known, order, prior)
+        return fit_coefficients(corrections, errors, levels, known, order, prior, deviations)
 
     stack = validate(
-        validation.stack if validation else None,
+        validation.stack if validation and bool(validation.seasons) == bool(period) else None,
         panel,
         STACK_SCHEDULE,
         fit=regress,
@@ -120,9 +119,10 @@ def learn(evidence: Evidence, validation: ValidationState | None) -> NumberModel
     )
     _, coefficients = stack.fits[-1]
     of_stack = errors - np.einsum("qlk,qk->ql", corrections, stack.predictions)
-    of_median = errors - corrections @ MEDIAN
+    of_median = errors - corrections[..., NAMES.index("median")]
     trust = earned_trust(of_stack, of_median, levels, weights, order)
-    trusted = trust * coefficients + (1 - trust) * MEDIAN
+    trusted = trust * coefficients
+    trusted[NAMES.index("median")] += 1 - trust
 
     band = None
     if panel.kind == "numeric":
@@ -137,11 +137,13 @@ def learn(evidence: Evidence, validation: ValidationState | None) -> NumberModel
         series=dict(zip(order.series_names, records, strict=True)),
         yardstick=unit_blend,
         trust=trust,
-        coefficients=trusted,
+        coefficients=trusted[: len(NAMES)],
         band=band,
         never_negative=bool(panel.outcome.min() >= 0),
         fits=[fit for name, fit in fits.items() if trusted[NAMES.index(name)]],
-        memory=ValidationState(candidates, stack),
+        memory=ValidationState(candidates, stack, history),
+        season=season,
+        season_coefficients=tuple(trusted[len(NAMES) :].tolist()),
     )
 
 

@@ -12,7 +12,14 @@ from msgspec.structs import replace
 from stream_agg.methods.arrays import Floats
 from stream_agg.methods.auto.copies import ORIGINAL
 from stream_agg.methods.auto.numbers.candidates import CandidateFit
-from stream_agg.methods.auto.numbers.corrections import CANDIDATES, NAMES, SHARPNESS, TOP_SHARPNESS
+from stream_agg.methods.auto.numbers.corrections import (
+    CANDIDATES,
+    NAMES,
+    SEASONAL,
+    SHARPNESS,
+    TOP_SHARPNESS,
+)
+from stream_agg.methods.auto.numbers.seasons import Season, SeasonHistory
 from stream_agg.methods.auto.numbers.units import UnitBlend
 from stream_agg.methods.auto.validation import Validation
 from stream_agg.methods.base import Model, Roster
@@ -36,6 +43,9 @@ _CORRECTIONS = {
     "tails": ("stretches", "shortens", "the tails by {:.0%}"),
     "disagreement": ("widens", "narrows", "intervals by {:.0%} of the crowd's disagreement"),
     "usual_error": ("widens", "narrows", "intervals by {:.0%} of a usual error"),
+    "seasonal_error": ("removes", "amplifies", "{:.0%} of the errors of earlier seasons"),
+    "seasonal_growth": ("closes", "widens", "{:.0%} of the gap to the growth of earlier seasons"),
+    "shared_acceleration": ("follows", "goes against", "{:.0%} of the shared acceleration"),
 }
 
 
@@ -60,6 +70,8 @@ class ValidationState(Model, frozen=True):
 
     What they multiply is computed anew at each refit, so that corrected outcomes take effect.
     """
+    seasons: SeasonHistory | None = None
+    """None in a domain without seasons."""
 
 
 class NumberModel(Model, frozen=True):
@@ -83,6 +95,10 @@ class NumberModel(Model, frozen=True):
     """The candidates whose coefficient is not 0. Only these are run to make a consensus."""
     memory: ValidationState | None = field(name="validation", default=None)
     """Progressive validation's record. Only a refit needs it, so the served model has None."""
+    season: Season | None = None
+    """None in a domain without seasons."""
+    season_coefficients: tuple[float, ...] = ()
+    """The coefficients of the season's corrections, in the order of `corrections.SEASONAL`."""
     _unread: Any = field(name="memory", default=None)
     """Workers of release 0.1.0 require this key. What they keep in it, a refit rebuilds."""
 
@@ -112,6 +128,7 @@ class NumberModel(Model, frozen=True):
         candidate.
         """
         coefficients = dict(zip(NAMES, self.coefficients.tolist(), strict=True))
+        coefficients |= zip(SEASONAL, self.season_coefficients, strict=False)
         leans_on = {"skill_weighted": 1 - float(self.coefficients[CANDIDATES].sum())}
         leans_on |= {name: coefficients.pop(name) for name in NAMES[CANDIDATES]}
         corrections = {name: size for name, size in coefficients.items() if size}

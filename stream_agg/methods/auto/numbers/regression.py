@@ -12,7 +12,7 @@ match.
 import numpy as np
 
 from stream_agg.methods.arrays import Floats
-from stream_agg.methods.auto.numbers.corrections import FITTED, PRIOR_DEVIATIONS
+from stream_agg.methods.auto.numbers.corrections import FITTED
 from stream_agg.methods.auto.numbers.resolution_order import ResolutionOrder
 
 SMOOTHING = 0.2
@@ -30,12 +30,13 @@ def fit_coefficients(
     weights: Floats,
     order: ResolutionOrder,
     prior: Floats,
+    deviations: Floats,
 ) -> Floats:
     """Regress the pool's errors on its corrections, and return a coefficient for each.
 
     `errors` is questions × levels and `corrections` is questions × levels × corrections, both in
-    units. `weights` has an entry for each question, and `prior` holds the coefficients' prior
-    means.
+    units. `weights` has an entry for each question. `prior` and `deviations` hold the means and
+    standard deviations of the coefficients' priors.
     """
     design = corrections.reshape(errors.size, -1)
     target = errors.ravel() - design @ prior
@@ -44,7 +45,7 @@ def fit_coefficients(
     pull = (row_weights * tilt) @ design
 
     shift = np.zeros(len(prior))
-    penalty = np.sqrt(order.overlap) / PRIOR_DEVIATIONS**2
+    penalty = np.sqrt(order.overlap) / deviations**2
     free = np.ones(len(shift), np.bool_)
     steps = STEPS if len(levels) == 1 else QUANTILE_STEPS
     for step in range(steps):
@@ -53,7 +54,7 @@ def fit_coefficients(
         if step == 2:
             slopes = (row_weights * (tilt + residual / slack)).reshape(errors.shape)
             gradients = np.einsum("ql,qlk->qk", slopes, corrections)
-            penalty = order.dependence(gradients) / PRIOR_DEVIATIONS**2
+            penalty = order.dependence(gradients) / deviations**2
         weighted = design.T * (row_weights / slack)
         curvature = weighted @ design * np.outer(free, free) + np.diag(penalty)
         shift = np.linalg.solve(curvature, (weighted @ target + pull) * free)

@@ -15,6 +15,7 @@ from stream_agg.methods.base import Method, Pooled
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 
+DAY = 86400.0
 _NEW_SERIES = (np.nan, 0.0, 0.0)
 """The record of a series with no outcome yet: its recent error is unknown, and it has no bias."""
 
@@ -28,11 +29,13 @@ class NumberStack(Method, frozen=True):
     model_type = NumberModel
     patience = 0.02
 
+    season_days: float = 0.0
+
     def fit(self, evidence: Evidence, previous: NumberModel | None) -> NumberModel | None:
         if not len(evidence.resolved):
             return None
         with np.errstate(all="ignore"):
-            return learn(evidence, previous.memory if previous else None)
+            return learn(evidence, previous.memory if previous else None, self.season_days * DAY)
 
     def predict(self, panel: Panel, model: NumberModel | None) -> Pooled:
         if model is None:
@@ -47,6 +50,9 @@ class NumberStack(Method, frozen=True):
         units = model.yardstick.units(np.fmax(records[:, 0], 0), crowd.spread)
         corrections = pools.corrections(units, records[:, 1:], _fitted_centres(panel, model))
         values = pools.values + (corrections * model.coefficients).sum(axis=2)
+        if model.season:
+            seasonal = model.season.corrections(pools, units)
+            values += (seasonal * model.season_coefficients).sum(axis=2)
 
         floor = np.full((len(panel), 1), -np.inf)
         if model.never_negative:
