@@ -22,6 +22,7 @@ from stream_agg.backtest.results import (
 )
 from stream_agg.backtest.revisions import revisions
 from stream_agg.backtest.scoresheet import Scoresheet
+from stream_agg.backtest.seasons import season_results, season_runs
 from stream_agg.backtest.summary import summarise
 from stream_agg.backtest.walk_forward import MethodRun, fit_on_everything, walk_forward
 from stream_agg.errors import StreamAggError
@@ -79,14 +80,17 @@ def compare(
     refits = plan.refits or shared
     done, total = 0, sum(len(history.cases) for history in histories)
     by_kind: dict[Kind, dict[DomainHistory, dict[str, MethodRun]]] = {kind: {} for kind in KINDS}
+    seasonal: dict[DomainHistory, dict[float, MethodRun]] = {}
     for history in histories:
         runs = by_kind[history.kind][history] = _method_runs(history, plan)
         window = plan.settings.window_for(history.domain)
-        for count in walk_forward(history, list(runs.values()), window, refits):
+        seasonal[history] = season_runs(history, runs.get("auto"))
+        distinct = list(dict.fromkeys([*runs.values(), *seasonal[history].values()]))
+        for count in walk_forward(history, distinct, window, refits):
             progress(done := done + count, total)
         fit_on_everything(history, [runs[n] for n in EXPLAINED if n in runs], window)
     return [
-        _rank(kind, by_domain, archive, plan, refits)
+        _rank(kind, by_domain, seasonal, archive, plan, refits)
         for kind, by_domain in by_kind.items()
         if by_domain
     ]
@@ -121,6 +125,7 @@ def _method_runs(history: DomainHistory, plan: Plan) -> dict[str, MethodRun]:
 def _rank(
     kind: Kind,
     by_domain: Mapping[DomainHistory, Mapping[str, MethodRun]],
+    seasonal: Mapping[DomainHistory, Mapping[float, MethodRun]],
     archive: EventArchive,
     plan: Plan,
     refits: int,
@@ -160,6 +165,7 @@ def _rank(
         skipped=list(skipped.values()),
         revisions=revisions(answered, scale, plan.seed),
         domains=domains,
+        seasons=season_results({each: seasonal[each] for each in by_domain}, scales, plan.seed),
     )
     return Comparison(result, scale, sheets, models)
 

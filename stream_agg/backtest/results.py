@@ -52,6 +52,15 @@ class Revisions(Struct):
     last_vs_first: Ratio
 
 
+class SeasonResult(Struct):
+    """How `auto` did with a season of some length, against `auto` with none."""
+
+    season_days: float
+    loss_vs_none: Ratio
+    domains: dict[str, float | None]
+    """The same ratio in each domain in which the season was tried."""
+
+
 class ForecasterResult(Struct):
     """One forecaster's track record in a domain, and their LVBC group if they have one."""
 
@@ -85,6 +94,7 @@ class KindResult(Struct):
     skipped: list[Skipped]
     revisions: Revisions | None
     domains: list[DomainResult]
+    seasons: list[SeasonResult]
 
 
 class Results(Struct):

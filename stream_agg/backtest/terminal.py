@@ -31,6 +31,8 @@ def show(results: Results, console: Console) -> None:
             console.print(Text(printable(line), "dim"))
         for skipped in result.skipped:
             console.print(Text(printable(skipped.detail), "yellow"), soft_wrap=True)
+        for season in result.seasons:
+            console.print(Text(printable(wording.on_season(season))), soft_wrap=True)
         console.print(Text(wording.on_revising(result.revisions)), end="\n\n")
 
 

@@ -1,10 +1,11 @@
 """The columns, figures and sentences that the terminal and the report share."""
 
 from stream_agg.backtest.loss_scale import CEILING
-from stream_agg.backtest.results import KindResult, MethodResult, Ratio, Revisions
+from stream_agg.backtest.results import KindResult, MethodResult, Ratio, Revisions, SeasonResult
 from stream_agg.events.kinds import NUMBER_KINDS
 
 MISSING = "–"
+DOMAINS_NAMED = 5
 LOSS_NAMES = {"binary": "Brier", "choice": "Brier", "numeric": "MAE", "quantile": "WIS"}
 _HEADINGS = {
     "brier": "Brier",
@@ -45,6 +46,10 @@ def interval(ratio: Ratio) -> str:
     if ratio.low is None or ratio.low == ratio.high:
         return ""
     return f"{figure(ratio.low)}–{figure(ratio.high)}"
+
+
+def _with_interval(ratio: Ratio) -> str:
+    return figure(ratio.value) + (f" ({interval(ratio)})" if interval(ratio) else "")
 
 
 def verdict(ratio: Ratio) -> str:
@@ -101,16 +106,33 @@ def notes(result: KindResult) -> list[str]:
     return lines
 
 
+def on_season(season: SeasonResult) -> str:
+    """The sentences that say whether a season helps, and how to set it."""
+    ratio, days = season.loss_vs_none, f"{season.season_days:g}"
+    answer = {"better": "helps", "worse": "hurts", "": "makes no clear difference"}[verdict(ratio)]
+    text = (
+        f"A season of {days} days {answer}: in "
+        f"{counted(len(season.domains), 'domain')}, auto had {_with_interval(ratio)} times "
+        "the loss with it that it had without."
+    )
+    if verdict(ratio) == "better":
+        text += f" To use it, set season_days = {days} under [methods.auto]."
+        if others := [name for name, own in season.domains.items() if own is None or own >= 1]:
+            rest = len(others) - DOMAINS_NAMED
+            more = f" and {rest:,} more" if rest > 0 else ""
+            text += f" It did not help in {', '.join(others[:DOMAINS_NAMED])}{more}."
+    return text
+
+
 def on_revising(revisions: Revisions | None) -> str:
     """The sentences that say whether revising helped."""
     if revisions is None:
         return "Nobody revised a forecast."
     ratio = revisions.last_vs_first
     answer = {"better": "helped", "worse": "hurt", "": "made no clear difference"}[verdict(ratio)]
-    span = f" ({interval(ratio)})" if interval(ratio) else ""
     return (
         f"Revising {answer}: on the {counted(revisions.questions, 'question')} with a revision, "
-        f"the {revisions.pool} of last forecasts had {figure(ratio.value)}{span} times the loss "
+        f"the {revisions.pool} of last forecasts had {_with_interval(ratio)} times the loss "
         f"of the {revisions.pool} of first ones. "
         f"Of {counted(revisions.revised, 'changed forecast')}, "
         f"{revisions.improved:,} got better and {revisions.worsened:,} worse."

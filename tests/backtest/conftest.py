@@ -17,13 +17,13 @@ from tests.streams import forecast, question, resolution
 def backtest():
     """Backtests events of one kind, and gives the comparison."""
 
-    def run(events, *methods, refits=None, seed=0, **options):
+    def run(events, *names, refits=None, seed=0, **options):
         settings = load_settings(options, {})
         archive = EventArchive(settings)
         lines = enumerate((json.dumps(event).encode() for event in events), 1)
         for packet in packets("test", lines):
             assert not archive.read(packet)
-        plan = Plan(settings=settings, methods=methods, refits=refits, seed=seed)
+        plan = Plan(settings=settings, methods=names, refits=refits, seed=seed)
         [comparison] = compare(archive, plan)
         return comparison
 
