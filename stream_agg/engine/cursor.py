@@ -3,7 +3,7 @@
 import msgspec
 from msgspec import Struct
 
-from stream_agg.engine.log import Configuration, Entry, ModelPart, Packet
+from stream_agg.engine.log import Configuration, Entry, Erasure, ModelPart, Packet, mentions
 from stream_agg.engine.model_parts import assemble
 from stream_agg.events.valid import Event
 
@@ -40,6 +40,8 @@ class Cursor(Struct, array_like=True):
     """For each input partition, pairs of positions between which a gap may have taken events."""
     floor: int = 0
     """`base` as it was at the last `Configuration`."""
+    erased_until: int = 0
+    """The offset after the last `Erasure` that named no question. Older checkpoints must go."""
 
     @classmethod
     def stored(cls, packed: bytes | None) -> "Cursor":
@@ -55,6 +57,15 @@ class Cursor(Struct, array_like=True):
             if offset == 0:
                 self.base = max(self.base, entry.floor)
             entry.floor = self.floor = self.base
+        elif isinstance(entry, Erasure) and not entry.questions:
+            self.erased_until = offset + 1
+            self.unfinished_models = [
+                part
+                for part in self.unfinished_models
+                if not (
+                    entry.domain in (None, part.domain) and mentions(part.data, entry.forecaster)
+                )
+            ]
         elif isinstance(entry, Packet):
             if entry.model_part:
                 entry = assemble(self.unfinished_models, entry.model_part) or entry

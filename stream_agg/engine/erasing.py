@@ -1,6 +1,7 @@
 """Removing a forecaster from a shard, and keeping their earlier events from coming back."""
 
-from stream_agg.engine.log import Erasure, Packet, digest_of
+from stream_agg.engine.log import Erasure, Packet, digests_in
+from stream_agg.engine.question import QuestionState
 from stream_agg.engine.recomputing import recompute
 from stream_agg.engine.shard import Shard
 from stream_agg.engine.track_records import Table
@@ -16,18 +17,24 @@ def erase(shard: Shard, erasure: Erasure) -> None:
     name, digest = erasure.forecaster, erasure.digest
     shard.erased[digest] = max(erasure.stamp, shard.erased.get(digest, 0))
     shard.changes.erasures.append(erasure)
-    found = {
-        domain for domain, question in erasure.questions if _strip(shard, domain, question, name)
-    }
+    for domain, question in erasure.questions:
+        _strip(shard, domain, question, name)
+    found = {domain for domain, _ in erasure.questions}
     recompute([shard])  # This subtracts what the questions had added to the track records.
     for domain in shard.summaries:
         if erasure.domain in (None, domain) and (_forget(shard, domain, name) or domain in found):
             shard.reset_models(domain)
 
 
+def is_mentioned(state: QuestionState, forecaster: str) -> bool:
+    """Whether any part of a question's state holds the id."""
+    is_scored = bool(state.scored and state.scored.mentions(forecaster))
+    return is_scored or forecaster in state.forecasts.forecasters or forecaster in state.excluded
+
+
 def is_erased(shard: Shard, domain: str, forecaster: str, stamp: int) -> bool:
     """Whether an event about the forecaster, with this record timestamp, predates an erasure."""
-    digests = (digest_of(scope, forecaster) for scope in (domain, None))
+    digests = digests_in(domain, forecaster)
     return any(stamp <= shard.erased[digest] for digest in digests if digest in shard.erased)
 
 
@@ -45,19 +52,18 @@ def drop_erased(shard: Shard, packet: Packet) -> None:
             packet.events, packet.runs = kept, {}
 
 
-def _strip(shard: Shard, domain: str, question: str, name: str) -> bool:
-    """Remove the forecaster from one question, and return whether they were in it."""
+def _strip(shard: Shard, domain: str, question: str, name: str) -> None:
     state = shard.states.get((domain, question))
-    if not state:
-        return False
-    scored = state.scored.forecasters if state.scored else []
-    if not any(name in names for names in (state.forecasts.forecasters, state.excluded, scored)):
-        return False
+    if not (state and is_mentioned(state, name)):
+        return
     state.remove_forecaster(name)
+    if state.expires < shard.received:
+        # Another reading of the log may have dropped it by now, so it must change nothing else.
+        state.scored, shard.changes.states[domain, question] = None, state
+        return
     if state.status == "open" and state.is_shown:
         state.outdate()
     shard.touch(state)
-    return True
 
 
 def _forget(shard: Shard, domain: str, name: str) -> bool:

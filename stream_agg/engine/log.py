@@ -150,7 +150,7 @@ class Erasure(Struct, tag=4, array_like=True, gc=False):
     stamp: int
     """Their events with a record timestamp up to this are dropped if they are read again."""
     questions: list[tuple[str, str]] = []
-    """Each as its domain and its name."""
+    """Each as its domain and its name. An entry that names none calls for a whole checkpoint."""
 
     @property
     def digest(self) -> str:
@@ -172,6 +172,11 @@ Entry = Packet | FittedModel | Configuration | Exclusion | Erasure | Refresh
 def digest_of(domain: str | None, forecaster: str) -> str:
     """What a shard keeps of an erased id, by which to know it again."""
     return blake2b(f"{domain or ''}\0{forecaster}".encode(), digest_size=16).hexdigest()
+
+
+def digests_in(domain: str, forecaster: str) -> tuple[str, str]:
+    """The digests of the erasures that would remove the forecaster from this domain."""
+    return digest_of(domain, forecaster), digest_of(None, forecaster)
 
 
 def mentions(packed: bytes, forecaster: str) -> bool:

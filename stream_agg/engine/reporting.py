@@ -11,7 +11,7 @@ import numpy as np
 
 from stream_agg.engine.domain import DomainSummary
 from stream_agg.engine.fitting import aggregator_of
-from stream_agg.engine.log import FittedModel
+from stream_agg.engine.log import FittedModel, digests_in
 from stream_agg.engine.sums import ExactSums
 from stream_agg.engine.track_records import Table
 from stream_agg.events.kinds import KINDS, PROBABILITY_KINDS, Kind
@@ -57,6 +57,8 @@ class DomainReport:
     excluded: Collection[str] = ()
     model_versions: Sequence[int] | None = None
     """The highest version used for each kind, which is that of its fit unless that was dropped."""
+    erased: Collection[str] = ()
+    """The digests of erased ids that the fits may still describe, as after an older backup."""
 
     @property
     def version(self) -> int:
@@ -77,6 +79,8 @@ class DomainReport:
         described: defaultdict[str, dict[str, Any]] = defaultdict(dict)
         for kind in sorted(self.fits, key=lambda kind: (self.fits[kind].questions, kind)):
             for name, fields in self._model(kind).describe_forecasters().items():
+                if self.erased and any(d in self.erased for d in digests_in(self.domain, name)):
+                    continue
                 usable = (field for field in _DESCRIBED if _is_number(fields.get(field)))
                 described[name] |= {field: _plain(fields[field]) for field in usable}
         for name in self.excluded:

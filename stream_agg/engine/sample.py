@@ -87,11 +87,15 @@ class Sample(Struct, array_like=True, gc=False):
         """
         return self.kind, self.labels if isinstance(self.labels, bytes) else len(self.labels)
 
+    def mentions(self, forecaster: str) -> bool:
+        return forecaster in self.forecasters or forecaster in self.excluded
+
     def without(self, forecasters: Collection[str]) -> "Sample | None":
         """The sample with everybody else's forecasts, or None if none of those stands."""
         kept = np.array([name not in forecasters for name in self.forecasters])
-        if kept.all():
-            return self
+        excluded = [name for name in self.excluded if name not in forecasters]
+        if kept.all():  # Somebody whose forecasts all came late may be among the excluded.
+            return self if excluded == self.excluded else replace(self, excluded=excluded)
         if not np.isinf(np.frombuffer(self.until)[kept]).any():
             return None
         arrays = {
@@ -101,7 +105,7 @@ class Sample(Struct, array_like=True, gc=False):
         return replace(
             self,
             forecasters=list(compress(self.forecasters, kept.tolist())),
-            excluded=[name for name in self.excluded if name not in forecasters],
+            excluded=excluded,
             **arrays,
         )
 

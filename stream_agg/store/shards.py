@@ -80,6 +80,8 @@ class Claim:
     log_end: int = 0
     """Where the log ended at the claim. Up to there, newer versions may have been published."""
     has_withheld: bool = False
+    has_expired: bool = False
+    """Whether the last commit may have left questions in Redis that are past their retention."""
     withholding: list[bytes] = field(default_factory=list)
     """The keys of consensus events that the next commit is to note as withheld."""
     fetched: Fetched = field(default_factory=Fetched)
@@ -97,7 +99,7 @@ class Claim:
     @property
     def has_work_of_its_own(self) -> bool:
         """Whether to commit even if the log has nothing new."""
-        return self.can_release or bool(self.withholding)
+        return self.can_release or self.has_expired or bool(self.withholding)
 
     def withhold_if_behind(self) -> None:
         """While catching up, keep the outbox's consensus events back, so that no version goes back.
@@ -221,13 +223,16 @@ class ShardStore:
                 transaction.run(pipeline)
                 if claim.written:
                     claim.written.add(transaction.commands())
-                    claim.written.has_erasure |= bool(work[claim].erasures)
+                    claim.written.has_erasure |= any(not e.questions for e in work[claim].erasures)
             applied = [bool(reply) for reply in pipeline.execute()]
         for claim, changes in work.items():
             claim.stored_offset, fetched = claim.offset, claim.fetched
             for key in fetched.expired:
                 if key not in changes.states:
                     claim.shard.forget(key)
+            claim.has_expired = len(fetched.expired) == _EXPIRE_AT_ONCE or any(
+                state.expires < claim.shard.received for state in changes.states.values()
+            )
             used = {*changes.states, *fetched.loaded, *fetched.expired}
             self._cache.settle(claim.shard, claim.questions, used)
         self._cache.trim()

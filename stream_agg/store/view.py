@@ -1,7 +1,7 @@
 """Reading the state of all shards. Any process may do so at any time, without owning a shard."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from stream_agg.engine.domain import DomainSummary
@@ -99,7 +99,8 @@ class View:
         }
         fits = {kind: fit for kind in KINDS if (fit := self.models.fit(domain, kind))}
         method, excluded = self.settings.method_for(domain), self.excluded(domain)
-        return DomainReport(domain, method, summaries, tables, fits, excluded, versions)
+        erased = self._erased_since_refit(domain, fits, summaries)
+        return DomainReport(domain, method, summaries, tables, fits, excluded, versions, erased)
 
     def resolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
         """The training window: the most recently resolved questions of all shards, oldest first."""
@@ -118,3 +119,12 @@ class View:
                 if state.kind == kind and (sample := standing_sample(state)[0]):
                     samples.append(sample)
         return samples
+
+    def _erased_since_refit(
+        self, domain: str, kinds: Iterable[Kind], summaries: list[DomainSummary]
+    ) -> set[str]:
+        """The digests of all erased ids, unless the models of these kinds are known to be newer."""
+        resets = sum(summary.resets for summary in summaries)
+        if all(self.models.refit_status(domain, kind).resets == resets for kind in kinds):
+            return set()
+        return {digest.decode() for digest in self.client.hkeys(self.keys[0].erased)}

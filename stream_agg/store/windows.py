@@ -63,10 +63,6 @@ class Windows:
                 samples = {s.question: s for s in map(decode_sample, filter(None, stored))}
                 updates = changes.samples.get((domain, kind), {})
                 for question, sample in (samples | updates).items():
-                    if (
-                        sample
-                        and question in questions
-                        and erasure.forecaster in sample.forecasters
-                    ):
+                    if sample and question in questions and sample.mentions(erasure.forecaster):
                         updates[question] = sample.without([erasure.forecaster])
                         changes.samples[domain, kind] = updates

@@ -138,6 +138,8 @@ class ShardCheckpointer:
             onto, only = (progress.last, written) if can_add else (None, None)
             if only and not only.fields:
                 return
+            if not onto:
+                journal.take()  # An erasure may have come since it was opened.
             since = onto.position.since if onto else journal.offset
             progress.last = self._checkpoints.write(
                 self._publisher,
