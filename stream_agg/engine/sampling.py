@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from math import inf, nan
 
+import numpy as np
 from msgspec.structs import replace
 
 from stream_agg.engine.alignment import align_options, align_quantiles, at_levels
@@ -26,8 +27,7 @@ def standing_sample(state: QuestionState) -> tuple[Sample | None, float]:
     if state.excluded:
         counted = counted.without(state.excluded)
         standing = _lifetimes(counted)[1]
-        if state.kind == "choice" and not state.definition.declared:
-            options = tuple(sorted({str(name) for form in counted.forms for name in form.labels}))
+        options = _options_among(state, counted) if state.kind == "choice" else None
     rows = counted.only(standing)
     return (_sample(state, rows, rows, None, options) if standing else None), newest
 
@@ -48,6 +48,8 @@ def scored_sample(state: QuestionState) -> Sample | None:
         return None
     sample = _sample(state, counted.only(places), counted.only(standing), until)
     sample.excluded = state.excluded
+    if state.excluded and state.kind == "choice":
+        sample.values = _unswayed_by_excluded(state, counted, sample)
     if estimate.values and estimate.labels != sample.labels:
         estimate = _in_same_columns(sample, estimate)
     if isinstance(sample.labels, tuple):
@@ -60,6 +62,32 @@ def scored_sample(state: QuestionState) -> Sample | None:
     sample.cutoff, sample.resolved, sample.estimate = state.cutoff, resolution.time, estimate
     sample.baseline, sample.scale = estimate.baseline, estimate.scale
     return sample
+
+
+def _options_among(state: QuestionState, admitted: Forecasts) -> tuple[str, ...]:
+    """A choice's options if these were all its forecasts."""
+    if state.definition.declared:
+        return state.definition.options(state.cutoff)
+    return tuple(sorted({str(name) for form in admitted.forms for name in form.labels}))
+
+
+def _unswayed_by_excluded(state: QuestionState, counted: Forecasts, sample: Sample) -> bytes:
+    """A choice's values, with everybody who is not excluded just as the consensus took them.
+
+    Otherwise an excluded forecaster would fill in the options that the others left out.
+    """
+    admitted = counted.without(state.excluded)
+    places, standing, _, _ = _lifetimes(admitted)
+    if not standing:
+        return sample.values
+    options = _options_among(state, admitted)
+    own = align_options(admitted.only(places), admitted.only(standing), state.definition, options)
+    table = np.frombuffer(sample.values).reshape(-1, sample.width).copy()
+    rows = [at for at, name in enumerate(sample.forecasters) if name not in state.excluded]
+    columns = [at for at, option in enumerate(sample.labels) if option in options]
+    table[rows] = 0
+    table[np.ix_(rows, columns)] = np.frombuffer(own).reshape(len(rows), -1)
+    return table.tobytes()
 
 
 def _in_same_columns(sample: Sample, estimate: Estimate) -> Estimate:
