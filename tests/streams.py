@@ -34,6 +34,11 @@ def resolution(time, question="q", **fields):
     return {"type": "resolution", "question": question, "time": at(time), **fields}
 
 
+def exclusion(forecaster, time, excluded=True, **fields):
+    named = {"type": "forecaster", "forecaster": forecaster, "time": at(time)}
+    return named | {"excluded": excluded, **fields}
+
+
 class Replayed:
     """The output of replaying dicts or raw lines."""
 

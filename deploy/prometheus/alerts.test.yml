@@ -106,6 +106,30 @@ tests:
         eval_time: 30m
         exp_samples: [{labels: '{alertname="StreamAggFencedOften", job="bad"}', value: 1}]
 
+  - name: a clock ahead within the hour, also as a worker starts
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stream_agg_events_ahead_total{job="bad", instance="a"}', values: 0x70 1x20}
+      - {series: 'stream_agg_events_ahead_total{job="bad", instance="b"}', values: _x70 1x20}
+      - {series: 'stream_agg_events_ahead_total{job="good", instance="c"}', values: 0x5 90x85}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 80m
+        exp_samples: [{labels: '{alertname="StreamAggClockAhead", job="bad"}', value: 2}]
+
+  - name: checkpoints failing, but not once
+    interval: 1m
+    input_series:
+      - *up
+      - {series: 'stream_agg_checkpoints_total{job="bad", result="failed"}', values: 0+1x60}
+      - {series: 'stream_agg_checkpoints_total{job="good", result="written"}', values: 0+8x60}
+      - {series: 'stream_agg_checkpoints_total{job="good", result="failed"}', values: 0x25 1x35}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 35m
+        exp_samples: [{labels: '{alertname="StreamAggCheckpointsFailing", job="bad"}', value: 1}]
+
   - name: refits failing, but not for want of evidence
     interval: 1m
     input_series:

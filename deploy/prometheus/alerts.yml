@@ -55,6 +55,21 @@ groups:
         annotations:
           summary: Over 1% of events are rejected. Run `stream-agg dead-letters list --reason {{ $labels.reason }}`.
 
+      - alert: StreamAggClockAhead
+        expr: |
+          increase(stream_agg_events_ahead_total[1h]) > 0
+          or (stream_agg_events_ahead_total > 0 unless stream_agg_events_ahead_total offset 1h)
+        labels: {severity: warning}
+        annotations:
+          summary: A producer dates events ahead of the clock, which blocks their corrections. The log of {{ $labels.instance }} names the topic and partition.
+
+      - alert: StreamAggCheckpointsFailing
+        expr: sum by (job) (increase(stream_agg_checkpoints_total{result="failed"}[10m])) > 0
+        for: 20m
+        labels: {severity: warning}
+        annotations:
+          summary: Checkpoints keep failing, so a lost Redis may not be rebuilt whole. The workers' logs say why.
+
       - alert: StreamAggFencedOften
         expr: sum by (job) (increase(stream_agg_fenced_total[5m])) > 0
         for: 20m

@@ -16,9 +16,11 @@ from stream_agg.cli.replay import EXIT_REJECTED
 from stream_agg.cli.sources import Source, check_destination, with_sources
 from stream_agg.errors import StreamAggError
 from stream_agg.events.rejection import Rejection
+from stream_agg.events.text import printable
+from stream_agg.events.valid import Exclusion
 from stream_agg.files.moments import packets
 from stream_agg.methods import create
-from stream_agg.settings import load_settings
+from stream_agg.settings import Settings, load_settings
 
 
 @click.command("backtest")
@@ -71,7 +73,7 @@ def command(
     errors, archive = Console(stderr=True), EventArchive(plan.settings)
     with Progress(console=errors, redirect_stdout=False) as progress:
         task = progress.add_task("Reading", total=None)
-        rejected = sum(_read(source, archive) for source in sources)
+        rejected = sum(_read(source, archive, plan.settings) for source in sources)
         comparisons = compare(
             archive,
             plan,
@@ -104,11 +106,17 @@ def _write_report(
         raise StreamAggError(f"cannot write the report {path}: {error.strerror}") from None
 
 
-def _read(source: Source, archive: EventArchive) -> int:
+def _read(source: Source, archive: EventArchive, settings: Settings) -> int:
     """Read one source, and say how many of its events were rejected."""
-    rejected = 0
-    for item in packets(*source):
+    rejected = exclusions = 0
+    for item in packets(*source, settings.max_future_seconds):
+        if isinstance(item, Exclusion):
+            exclusions += 1
+            continue
         for rejection in [item] if isinstance(item, Rejection) else archive.read(item):
             print(rejection.describe(), file=sys.stderr)
             rejected += 1
+    if exclusions:
+        note = "a backtest excludes nobody, so it passes over the `forecaster` events"
+        print(printable(f"{source.name}: {note}, {exclusions} in all"), file=sys.stderr)
     return rejected

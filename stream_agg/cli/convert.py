@@ -5,14 +5,17 @@ import time
 
 import click
 
+from stream_agg.cli.options import with_settings
 from stream_agg.cli.replay import EXIT_REJECTED
 from stream_agg.cli.sources import Source, with_sources
 from stream_agg.events.reader import Reader
+from stream_agg.settings import Settings
 
 
 @click.command("convert")
 @with_sources
-def command(sources: list[Source]) -> None:
+@with_settings()
+def command(sources: list[Source], settings: Settings) -> None:
     """Turn tables, workbooks and hubverse folders into input events, as JSON Lines.
 
     FILE may be gzipped, or - for standard input. How each table was read goes to standard error.
@@ -21,7 +24,7 @@ def command(sources: list[Source]) -> None:
     output, rejected = sys.stdout.buffer, 0
     for name, lines in sources:
         for number, line in lines:
-            reader = Reader(name, 0, time.time())
+            reader = Reader(name, 0, time.time(), settings.max_future_seconds)
             reader.read(line, None, number, 0)
             output.writelines(event.raw + b"\n" for event in reader.events)
             for rejection in reader.rejections:

@@ -53,7 +53,7 @@ def command(
     replay, output, rejected = Replay(settings), sys.stdout.buffer, 0
     final: dict[tuple[str, str], ConsensusEvent] = {}
     for name, lines in sources:
-        for item in packets(name, lines):
+        for item in packets(name, lines, settings.max_future_seconds):
             if isinstance(item, Rejection):
                 rejections = [item]
             else:

@@ -13,7 +13,10 @@ MAX_MAGNITUDE = 1e100
 """The largest size of a number. It leaves room to square and sum values without overflow."""
 
 MAX_FUTURE_SECONDS = 86_400
-"""How far ahead an event may be dated: enough for a wrong time zone or a drifting clock."""
+"""The default of `max_future_seconds`: enough for a wrong time zone or a drifting clock."""
+
+CLOCK_TOLERANCE_SECONDS = 60
+"""An accepted event that is dated further ahead than this is counted as a sign of a wrong clock."""
 
 OPTION_SUM_TOLERANCE = 0.025
 """How far from 1 a choice's probabilities may sum: enough for rounding to whole percents."""

@@ -9,7 +9,13 @@ from stream_agg.events import limits, validation
 from stream_agg.events.rejection import Origin, Reason, RefusedError, Rejection
 from stream_agg.events.times import format_time, parse_time
 from stream_agg.events.valid import INDEX_BITS, Declaration, Event, Exclusion, Forecast, Resolution
-from stream_agg.events.wire import DEFAULT_DOMAIN, ForecastEvent, InputEvent, QuestionEvent
+from stream_agg.events.wire import (
+    DEFAULT_DOMAIN,
+    ForecasterEvent,
+    ForecastEvent,
+    InputEvent,
+    QuestionEvent,
+)
 
 _decode_event = msgspec.json.Decoder(InputEvent).decode
 _decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
@@ -22,15 +28,23 @@ _OPEN_BRACE, _OPEN_BRACKET = b"{["
 class Reader:
     """Reads the records of one partition or file, and collects `events` and `rejections`.
 
-    For a file, `topic` is its name. `now` is the wall clock, against which an event is judged to be
-    dated in the future.
+    For a file, `topic` is its name. `now` is the wall clock, and an event may be dated at most
+    `max_future_seconds` after it.
     """
 
-    def __init__(self, topic: str, partition: int, now: float) -> None:
+    def __init__(
+        self,
+        topic: str,
+        partition: int,
+        now: float,
+        max_future_seconds: float = limits.MAX_FUTURE_SECONDS,
+    ) -> None:
         self.topic, self.partition, self.now = topic, partition, now
-        self.events: list[Event] = []
-        self.exclusions: list[Exclusion] = []
+        self.max_future_seconds = max_future_seconds
+        self.events: list[Event | Exclusion] = []
         self.rejections: list[Rejection] = []
+        self.ahead: list[float] = []
+        """For each accepted event whose producer's clock seems wrong, how far ahead it is dated."""
 
     def read(self, value: bytes | None, key: bytes | None, offset: int, stamp: int) -> None:
         """Read one record, whose timestamp is `stamp` epoch milliseconds. Bad input never raises.
@@ -58,7 +72,10 @@ class Reader:
 
     def undated(self, stamp: int) -> float:
         """The time to give an event that has none: its record's timestamp, in seconds."""
-        return stamp / 1000
+        if stamp < 0:
+            detail = "the event has no time, and its record has no timestamp; give it a time"
+            raise RefusedError("invalid", detail)
+        return parse_time(stamp, "the record's timestamp")
 
     def _read_event(
         self, text: bytes, raw: bytes, key: bytes | None, position: int, stamp: int
@@ -77,9 +94,27 @@ class Reader:
         except (msgspec.DecodeError, UnicodeDecodeError) as error:
             raise _refusal(error) from None
         time = self.undated(stamp) if given.time is None else parse_time(given.time)
-        if time > self.now + limits.MAX_FUTURE_SECONDS:
+        if time > self.now + self.max_future_seconds:
             when = "the record's timestamp" if given.time is None else f"time {format_time(time)}"
-            raise RefusedError("future_time", f"{when} is more than a day ahead")
+            limit = f"{self.max_future_seconds:.12g} s ahead of the clock (max_future_seconds)"
+            raise RefusedError("future_time", f"{when} is more than {limit}")
+        self.events.append(self._validated(given, time, stamp, position, key, raw))
+        if time > self.now + limits.CLOCK_TOLERANCE_SECONDS:
+            self.ahead.append(time - self.now)
+
+    def _validated(
+        self,
+        given: InputEvent,
+        time: float,
+        stamp: int,
+        position: int,
+        key: bytes | None,
+        raw: bytes,
+    ) -> Event | Exclusion:
+        if isinstance(given, ForecasterEvent):
+            origin = Origin(self.topic, self.partition, position >> INDEX_BITS, key, raw, stamp)
+            forecaster = validation.identifier(given.forecaster)
+            return Exclusion(_domain(given), forecaster, time, stamp, given.excluded, origin)
         body: Forecast | Declaration | Resolution
         if isinstance(given, ForecastEvent):
             body = validation.forecast(given, time, stamp)
@@ -87,15 +122,16 @@ class Reader:
             body = validation.declaration(given, time, stamp)
         else:
             body = validation.resolution(given, time, stamp)
-        domain, question = given.domain, given.question
-        if type(domain) is not str:
-            domain = DEFAULT_DOMAIN if domain is None else validation.identifier(domain)
-        if type(question) is not str:
-            question = validation.identifier(question)
-        self.events.append(Event(domain, question, body, position, key, raw))
+        return Event(
+            _domain(given), validation.identifier(given.question), body, position, key, raw
+        )
 
     def _reject(self, refusal: RefusedError, origin: Origin) -> None:
         self.rejections.append(Rejection(refusal.reason, refusal.detail, origin))
+
+
+def _domain(event: InputEvent) -> str:
+    return DEFAULT_DOMAIN if event.domain is None else validation.identifier(event.domain)
 
 
 def _payload(value: bytes | None) -> bytes:

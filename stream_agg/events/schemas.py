@@ -9,7 +9,7 @@ import msgspec
 from stream_agg.events import limits
 from stream_agg.events.output import ConsensusEvent, MetricsEvent, ScoreEvent
 from stream_agg.events.rejection import REASONS
-from stream_agg.events.wire import ForecastEvent, QuestionEvent, ResolutionEvent
+from stream_agg.events.wire import ForecasterEvent, ForecastEvent, QuestionEvent, ResolutionEvent
 
 Schema = dict[str, Any]
 
@@ -17,6 +17,7 @@ _INPUTS: dict[str, type] = {
     "question": QuestionEvent,
     "forecast": ForecastEvent,
     "resolution": ResolutionEvent,
+    "forecaster": ForecasterEvent,
 }
 _OUTPUTS = {"consensus": ConsensusEvent, "score": ScoreEvent, "metrics": MetricsEvent}
 _EVENTS: dict[str, type] = {**_INPUTS, **_OUTPUTS}

@@ -1,5 +1,7 @@
 """Converting event times between their forms in JSON and epoch seconds, which all code uses."""
 
+import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 from stream_agg.events.rejection import RefusedError
@@ -9,25 +11,56 @@ _EARLIEST, _LATEST = (datetime(*day, tzinfo=UTC).timestamp() for day in ((1, 1, 
 _COMPACT_DATE = len("20250104")
 """A string of more digits than this is epoch milliseconds, and not an ISO 8601 date."""
 
+_OUR_ERA = (1e9, 4.1e9)
+"""The years 2001 to 2099 in epoch seconds. As milliseconds, they would be five weeks of 1970."""
+_OTHER_UNITS = {"seconds": 1, "microseconds": 1e6, "nanoseconds": 1e9}
+_CALENDAR = re.compile(r"((?:19|20)\d{6})(\d{6})?")
+"""20251217 or 20251217093000. With twelve digits, it could as well be milliseconds in 1976."""
+_PLAIN_MILLISECONDS = (_OUR_ERA[1], 1e13)
+"""No number between these can be mistaken for another unit."""
 
-def parse_time(given: str | float) -> float:
-    """Epoch seconds from ISO 8601, where no zone means UTC, or from epoch milliseconds."""
+
+def parse_time(given: str | float, name: str = "time") -> float:
+    """Epoch seconds from ISO 8601, where no zone means UTC, or from epoch milliseconds.
+
+    A number that is surely in another unit is refused. `name` is what a refusal calls the time.
+    """
+    hint = None
     try:
         if isinstance(given, str) and not (len(given) > _COMPACT_DATE and given.isdigit()):
             moment = datetime.fromisoformat(given)
             seconds = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
         else:
-            seconds = float(given) / 1000
+            number = float(given)
+            seconds, hint = number / 1000, _other_unit(number)
     except ValueError:
-        detail = f"time {given!r:.60} is neither ISO 8601 nor epoch milliseconds"
+        detail = f"{name} {given!r:.60} is neither ISO 8601 nor epoch milliseconds"
         raise RefusedError("invalid", detail) from None
     if seconds > _LATEST:
-        raise RefusedError("future_time", f"time {given!r:.60} is past the year 9999")
+        problem = hint or "is past the year 9999"
+        raise RefusedError("future_time", f"{name} {given!r:.60} {problem}")
+    if hint:
+        raise RefusedError("invalid", f"{name} {given!r:.60} {hint}")
     if seconds < _EARLIEST:
-        raise RefusedError("invalid", f"time {given!r:.60} is before the year 1")
+        raise RefusedError("invalid", f"{name} {given!r:.60} is before the year 1")
     return seconds
 
 
 def format_time(seconds: float) -> str:
     """Epoch seconds as ISO 8601 in UTC."""
     return f"{(_EPOCH + timedelta(0, seconds)).isoformat()}Z"
+
+
+def _other_unit(number: float) -> str | None:
+    """What to tell the producer, if a number is surely not in epoch milliseconds."""
+    if _PLAIN_MILLISECONDS[0] < number < _PLAIN_MILLISECONDS[1]:
+        return None
+    for unit, in_a_second in _OTHER_UNITS.items():
+        if _OUR_ERA[0] <= (seconds := number / in_a_second) <= _OUR_ERA[1]:
+            return f"looks like epoch {unit}; give milliseconds, {seconds * 1000:.0f}"
+    if number.is_integer() and (digits := _CALENDAR.fullmatch(f"{number:.0f}")):
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(f"{digits[1]}T{digits[2] or '00'}")
+            text = moment if digits[2] else moment.date()
+            return f'looks like a calendar date; give it as text, "{text.isoformat()}"'
+    return None

@@ -83,6 +83,13 @@ class Exclusion(Struct, tag=3, array_like=True, gc=False):
     origin: Origin | None = None
     """Only one shard's copy has it. That shard counts the event, or makes its dead letter."""
 
+    @property
+    def raw(self) -> bytes:
+        """The event as received. Only a copy that has its `origin` can tell."""
+        assert self.origin
+        assert self.origin.value
+        return self.origin.value
+
 
 class Event(Struct, array_like=True, gc=False):
     """A valid event of any type, with its question and its place in the input."""

@@ -89,7 +89,7 @@ def declaration(event: QuestionEvent, time: float, stamp: int) -> Declaration:
         stamp,
         kind=event.kind or ("choice" if options else None),
         options=options,
-        closes=None if event.closes is None else parse_time(event.closes),
+        closes=None if event.closes is None else parse_time(event.closes, "closes"),
         prior=event.prior,
         baseline=event.baseline,
         series=None if event.series is None else identifier(event.series),

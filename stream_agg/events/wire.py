@@ -18,11 +18,14 @@ Probability = Annotated[float, Meta(extra_json_schema={"minimum": 0, "maximum": 
 
 class _Event(Struct, tag_field="type", kw_only=True, omit_defaults=True, gc=False):
     domain: Id | None = None
+
+
+class _OnQuestion(_Event, kw_only=True):
     question: Id
     time: Time | None = None
 
 
-class QuestionEvent(_Event, tag="question", kw_only=True):
+class QuestionEvent(_OnQuestion, tag="question", kw_only=True):
     """Declares facts about a question. For each field, the newest declaration stands."""
 
     kind: Kind | None = None
@@ -43,7 +46,7 @@ class Interval(Struct, gc=False):
     level: Probability
 
 
-class ForecastEvent(_Event, tag="forecast", kw_only=True):
+class ForecastEvent(_OnQuestion, tag="forecast", kw_only=True):
     """One of probability, probabilities, value, quantiles, interval or withdrawn."""
 
     forecaster: Id
@@ -56,7 +59,7 @@ class ForecastEvent(_Event, tag="forecast", kw_only=True):
     crowd_probability: Probability | None = None
 
 
-class ResolutionEvent(_Event, tag="resolution", kw_only=True):
+class ResolutionEvent(_OnQuestion, tag="resolution", kw_only=True):
     """One of outcome, void or reopened. The newest resolution of a question stands."""
 
     outcome: bool | int | float | str | None = None
@@ -64,4 +67,12 @@ class ResolutionEvent(_Event, tag="resolution", kw_only=True):
     reopened: bool | None = None
 
 
-InputEvent = QuestionEvent | ForecastEvent | ResolutionEvent
+class ForecasterEvent(_Event, tag="forecaster", kw_only=True):
+    """Excludes a forecaster from a domain's consensus, or admits them again. The newest stands."""
+
+    forecaster: Id
+    time: Time | None = None
+    excluded: bool
+
+
+InputEvent = QuestionEvent | ForecastEvent | ResolutionEvent | ForecasterEvent

@@ -4,9 +4,10 @@ import time
 from collections.abc import Iterable, Iterator
 
 from stream_agg.engine.log import Packet, clocks_of
+from stream_agg.events.limits import MAX_FUTURE_SECONDS
 from stream_agg.events.reader import Reader
 from stream_agg.events.rejection import Rejection
-from stream_agg.events.valid import Event
+from stream_agg.events.valid import Event, Exclusion
 
 
 class _FileReader(Reader):
@@ -18,9 +19,14 @@ class _FileReader(Reader):
         return self.newest or 0.0
 
 
-def packets(name: str, lines: Iterable[tuple[int, bytes]]) -> Iterator[Packet | Rejection]:
-    """Yield a packet for each run of events with one time, and a rejection for each bad line."""
-    reader = _FileReader(name, 0, time.time())
+def packets(
+    name: str, lines: Iterable[tuple[int, bytes]], max_future_seconds: float = MAX_FUTURE_SECONDS
+) -> Iterator[Packet | Exclusion | Rejection]:
+    """Yield a packet for each run of events with one time, and a rejection for each bad line.
+
+    A `forecaster` event ends the run, and is yielded in its place in the file.
+    """
+    reader = _FileReader(name, 0, time.time(), max_future_seconds)
     run: list[Event] = []
 
     def packet() -> Packet:
@@ -31,11 +37,14 @@ def packets(name: str, lines: Iterable[tuple[int, bytes]]) -> Iterator[Packet | 
         reader.read(line, None, number, 0)
         yield from reader.rejections
         for event in reader.events:
-            moment = event.body.time
-            if run and moment != run[0].body.time:
+            moment = event.time if isinstance(event, Exclusion) else event.body.time
+            if run and (moment != run[0].body.time or isinstance(event, Exclusion)):
                 yield packet()
                 run = []
-            run.append(event)
+            if isinstance(event, Exclusion):
+                yield event
+            else:
+                run.append(event)
             reader.newest = moment if reader.newest is None else max(reader.newest, moment)
         reader.events.clear()
         reader.rejections.clear()

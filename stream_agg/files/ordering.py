@@ -7,7 +7,7 @@ from stream_agg.events import validation
 from stream_agg.events.output import encode
 from stream_agg.events.rejection import RefusedError
 from stream_agg.events.times import format_time
-from stream_agg.events.wire import ForecastEvent, InputEvent, QuestionEvent, ResolutionEvent
+from stream_agg.events.wire import ForecastEvent, QuestionEvent, ResolutionEvent
 
 _RANKS = {QuestionEvent: 0, ForecastEvent: 1, ResolutionEvent: 2}
 
@@ -25,7 +25,9 @@ class DatedEvent(NamedTuple):
     line: int
 
 
-def dated(time: float, event: InputEvent, line: int) -> DatedEvent:
+def dated(
+    time: float, event: QuestionEvent | ForecastEvent | ResolutionEvent, line: int
+) -> DatedEvent:
     """Set the event's time and encode it. `line` is the line of the file that it comes from."""
     event.time = format_time(time)
     return DatedEvent(time, _RANKS[type(event)], encode(event), line)

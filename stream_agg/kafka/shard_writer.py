@@ -63,16 +63,21 @@ class ShardWriter:
                 self._publisher.flush()
             for shard, record in enumerate(records):
                 if isinstance(record, Origin):
-                    detail = f"the event is too large for {self._topic}; {_ADVICE}"
-                    rejections.append(Rejection("limit", detail, record))
+                    rejections.append(self._too_large(record))
                 elif record:
                     self._publisher.send(self._topic, None, record, partition=shard)
         return rejections
 
-    def send_exclusion(self, exclusion: Exclusion, shards: int) -> None:
-        """Send a copy to every shard, within `until_accepted`."""
-        self.send(exclusion, [0])
+    def send_exclusion(self, exclusion: Exclusion, shards: int) -> list[Rejection]:
+        """Send a copy to every shard, within `until_accepted`, unless no record holds it."""
+        record = shard_log.pack(exclusion)
+        if exclusion.origin and len(record) > self._limit:
+            return [self._too_large(exclusion.origin)]
+        self._publisher.send(self._topic, None, record, partition=0)
+        if len(record) > _SMALLEST_LIMIT:
+            self._publisher.flush()  # If this copy is refused, no other shard may get one.
         self.send(replace(exclusion, origin=None), range(1, shards))
+        return []
 
     def send(self, entry: Entry, shards: Iterable[int]) -> None:
         """Send a small entry to each of the shards."""
@@ -99,6 +104,9 @@ class ShardWriter:
             except RecordTooLargeError:
                 self._largest_whole_model = len(whole) // 2
         self.until_accepted(lambda: self._write_parts(model, shard))
+
+    def _too_large(self, origin: Origin) -> Rejection:
+        return Rejection("limit", f"the event is too large for {self._topic}; {_ADVICE}", origin)
 
     def _write_slices(self, refresh: Refresh, shard: int) -> None:
         questions, record = refresh.questions, shard_log.pack(refresh)

@@ -62,7 +62,11 @@ def weights(state: QuestionState, configured: Method, fit: FittedModel | None) -
 def described(
     state: QuestionState, forecast: Forecast, *, standing: bool, weight: float | None
 ) -> Json:
-    """A forecast as its input event without type and question, plus `standing` and `weight`."""
+    """A forecast as its input event without type and question, plus `standing` and `weight`.
+
+    It also has `excluded`, if the consensus left its forecaster out.
+    """
     event = msgspec.to_builtins(as_event(state.domain, state.question, forecast))
     own = {name: event[name] for name in event if name not in ("type", "domain", "question")}
-    return own | {"standing": standing, "weight": weight if standing else None}
+    own |= {"standing": standing, "weight": weight if standing else None}
+    return own | {"excluded": True} if forecast.forecaster in state.excluded else own

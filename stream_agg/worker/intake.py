@@ -4,9 +4,11 @@ Producers key their records in different ways or not at all, and two input topic
 order. After intake, every question has one owner and one ordered log.
 """
 
+import logging
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import groupby, islice
 from typing import Any
 
 from confluent_kafka import Message
@@ -14,8 +16,9 @@ from confluent_kafka import Message
 from stream_agg.engine.log import Packet
 from stream_agg.events.reader import Reader
 from stream_agg.events.rejection import Rejection
-from stream_agg.events.valid import Exclusion
+from stream_agg.events.valid import Event, Exclusion
 from stream_agg.kafka.fetching import Records
+from stream_agg.kafka.offsets import Partition
 from stream_agg.kafka.packing import Packer
 from stream_agg.kafka.publisher import Publisher
 from stream_agg.kafka.shard_writer import ShardWriter
@@ -24,6 +27,10 @@ from stream_agg.settings import Settings
 from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.priority import Priority
 
+log = logging.getLogger(__name__)
+
+_QUIET_SECONDS = 600
+"""The least time between two warnings about the clocks of one partition's producers."""
 _RECORDS_AT_ONCE = 128
 """Events are packed while they are still in the processor's cache."""
 
@@ -37,7 +44,8 @@ class Intake:
         priority: Priority,
         upgraded: threading.Event,
     ) -> None:
-        self._upgraded = upgraded
+        self._upgraded, self._max_future_seconds = upgraded, settings.max_future_seconds
+        self._quiet_until: dict[Partition, float] = {}
         self._shards = topics["shards"].partitions
         self._topic_ids = {topic.name: topic.id for topic in topics.values()}
         self._metrics, self._priority = metrics, priority
@@ -49,43 +57,74 @@ class Intake:
     def process(self, batch: Records) -> None:
         """Return once every record's events are in the shard topic or the dead-letter topic."""
         self._written = threading.Event()
-        rejections = self._writer.until_accepted(lambda: self._forward(batch))
+        readers = self._writer.until_accepted(lambda: self._forward(batch))
         self._written.set()
+        rejections = [rejection for reader in readers for rejection in reader.rejections]
         self.publisher.dead_letter(rejections)
         self.publisher.flush()
         self._metrics.records.inc(sum(map(len, batch.values())))
         self._metrics.count_rejections(rejections)
+        for reader in readers:
+            if reader.ahead:
+                self._tell_of_wrong_clock(reader)
 
     def await_batch(self, seconds: float) -> None:
         """From another thread, wait until the batch in hand, if any, is in the shard topic."""
         self._written.wait(seconds)
 
-    def _forward(self, batch: Records) -> list[Rejection]:
+    def _forward(self, batch: Records) -> list[Reader]:
         """One partition's events travel to Kafka while those of the next are packed."""
-        now = time.time()
-        rejections: list[Rejection] = []
+        now, readers = time.time(), []
         for (topic, partition), records in batch.items():
-            reader = Reader(topic, partition, now)
-            blank = Packet(topic, self._topic_ids[topic], partition, now, [], {})
-            packer = self._pack(records, reader, Packer(blank, self._shards))
-            rejections += reader.rejections + self._send_exclusions(reader.exclusions)
-            rejections += self._writer.send_events(packer)
-        return rejections
+            reader = Reader(topic, partition, now, self._max_future_seconds)
+            self._send(self._read(records, reader), reader)
+            readers.append(reader)
+        return readers
 
-    def _send_exclusions(self, exclusions: Sequence[Exclusion]) -> list[Rejection]:
-        if not self._upgraded.is_set():
-            detail = "forecaster events need all workers to be upgraded; resend it then"
-            return [Rejection("invalid", detail, each.origin) for each in exclusions if each.origin]
-        for exclusion in exclusions:
-            self._writer.send_exclusion(exclusion, self._shards)
-        return []
-
-    def _pack(self, records: Sequence[Message], reader: Reader, packer: Packer) -> Packer:
+    def _read(self, records: Sequence[Message], reader: Reader) -> Iterator[Event | Exclusion]:
         record: Any  # Its offset is declared optional, though every fetched record has one.
         for start in range(0, len(records), _RECORDS_AT_ONCE):
             self._priority.give_way()
             for record in records[start : start + _RECORDS_AT_ONCE]:
                 reader.read(record.value(), record.key(), record.offset(), record.timestamp()[1])
-            packer.add(reader.events)
+            yield from reader.events
             reader.events.clear()
-        return packer
+
+    def _send(self, events: Iterable[Any], reader: Reader) -> None:
+        """Send one partition's events in their order, and add to the reader's rejections."""
+        topic = reader.topic
+        blank = Packet(topic, self._topic_ids[topic], reader.partition, reader.now, [], {})
+        for index, (kind, alike) in enumerate(groupby(events, type)):
+            if index:
+                self.publisher.flush()  # Nothing may overtake a record that the broker refuses.
+            if kind is Exclusion:
+                for exclusion in alike:
+                    reader.rejections += self._send_exclusion(exclusion)
+            else:
+                packer = Packer(blank, self._shards)
+                while some := list(islice(alike, _RECORDS_AT_ONCE)):
+                    packer.add(some)
+                reader.rejections += self._writer.send_events(packer)
+
+    def _send_exclusion(self, exclusion: Exclusion) -> list[Rejection]:
+        if self._upgraded.is_set():
+            return self._writer.send_exclusion(exclusion, self._shards)
+        assert exclusion.origin
+        detail = "forecaster events need all workers to be upgraded; resend it then"
+        return [Rejection("invalid", detail, exclusion.origin)]
+
+    def _tell_of_wrong_clock(self, reader: Reader) -> None:
+        self._metrics.ahead.inc(len(reader.ahead))
+        partition = Partition(reader.topic, reader.partition)
+        if reader.now >= self._quiet_until.get(partition, 0):
+            self._quiet_until[partition] = reader.now + _QUIET_SECONDS
+            log.warning(
+                "events are dated ahead of the clock, so their corrections will not stand until "
+                "that time; check the producer's clock and time zone",
+                extra={
+                    "topic": reader.topic,
+                    "partition": reader.partition,
+                    "events": len(reader.ahead),
+                    "seconds_ahead": round(max(reader.ahead)),
+                },
+            )

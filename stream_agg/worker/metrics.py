@@ -64,6 +64,9 @@ class Metrics:
         self.late = make(
             Counter, "late_forecasts_total", "Forecasts dated after the close or the resolution."
         )
+        self.ahead = make(
+            Counter, "events_ahead_total", "Accepted events dated over a minute ahead of the clock."
+        )
         self.published = make(Counter, "consensus_published_total", "Consensus events delivered.")
         self.latency = make(
             Histogram,

@@ -2,6 +2,7 @@ import gzip
 import json
 import select
 import subprocess
+import time
 from itertools import islice
 
 import pytest
@@ -9,7 +10,7 @@ import pytest
 from stream_agg.demo.crowd import simulate
 from stream_agg.methods import available
 from tests.services.rig import STREAM_AGG, as_bytes
-from tests.streams import forecast, resolution
+from tests.streams import exclusion, forecast, resolution
 
 EVENTS = [forecast("a", 1, probability=0.8), forecast("b", 2, probability=0.6)]
 
@@ -72,3 +73,21 @@ def test_methods_are_listed_with_their_kinds():
     assert [method["name"] for method in listed] == list(available())
     assert {"name": "logit_mean", "kinds": ["binary", "choice"]} in listed
     assert b"partial_information" in run("methods").stdout
+
+
+def test_replay_follows_an_exclusion_convert_keeps_it_and_backtest_says_that_it_does_not():
+    lines = text([*EVENTS, exclusion("a", 3), resolution(4, outcome=True)])
+    assert run("convert", "-", stdin=lines).stdout == lines
+    replayed = run("replay", "-", "--method", "mean", stdin=lines).stdout.splitlines()
+    assert [json.loads(line)["probability"] for line in replayed[:4]] == [0.8, 0.7, 0.6, 0.6]
+    tested = run("backtest", "-", "--method", "mean", stdin=lines)
+    assert b"passes over the `forecaster` events, 1 in all" in tested.stderr
+
+
+@pytest.mark.parametrize("command", ["replay", "convert"])
+def test_max_future_seconds_applies_to_files(command):
+    lines = text([EVENTS[0] | {"time": (time.time() + 7200) * 1000}])
+    assert run(command, "-", stdin=lines).returncode == 0
+    result = run(command, "-", "--max-future-seconds", "3600", stdin=lines)
+    assert result.returncode == 3
+    assert b"more than 3600 s ahead of the clock (max_future_seconds)" in result.stderr

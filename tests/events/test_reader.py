@@ -6,10 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_agg.events.reader import Reader
+from stream_agg.events.rejection import Origin
 from stream_agg.events.times import format_time
+from stream_agg.events.valid import Exclusion
 from stream_agg.events.wire import InputEvent
 from tests.services.rig import as_bytes
-from tests.streams import START, Replayed, forecast, question, resolution
+from tests.streams import START, Replayed, exclusion, forecast, question, resolution
 
 GOOD = forecast("a", 1, probability=0.5)
 
@@ -61,7 +63,21 @@ BAD_RECORDS = {
     "level NaN": (forecast("a", 1, quantiles={"nan": 3}), "invalid", "not a number"),
     "level twice": (forecast("a", 1, quantiles={"0.5": 3, "0.50": 4}), "invalid", "two values"),
     "bad time": (GOOD | {"time": "03/04/2024"}, "invalid", "ISO 8601"),
-    "microseconds": (GOOD | {"time": START * 10**6}, "future_time", "year 9999"),
+    "seconds": (GOOD | {"time": START}, "invalid", f"seconds; give milliseconds, {START}000"),
+    "seconds with a fraction": (GOOD | {"time": START + 0.25}, "invalid", f"{START}250"),
+    "seconds as text": (GOOD | {"time": str(START)}, "invalid", "looks like epoch seconds"),
+    "microseconds": (GOOD | {"time": START * 10**6}, "future_time", "epoch microseconds"),
+    "nanoseconds": (GOOD | {"time": START * 10**9}, "future_time", "epoch nanoseconds"),
+    "no unit fits": (GOOD | {"time": 1e17}, "future_time", "year 9999"),
+    "a date": (GOOD | {"time": 20221217}, "invalid", 'give it as text, "2022-12-17"'),
+    "a date and time": (GOOD | {"time": "20221217093000"}, "invalid", '"2022-12-17T09:30:00"'),
+    "a close in seconds": (question() | {"closes": START}, "invalid", "closes 1700000000"),
+    "a close as a date": (question() | {"closes": 20251217}, "invalid", "calendar date"),
+    "an outcome in seconds": (resolution(1, outcome=1) | {"time": START}, "invalid", "seconds"),
+    "two days ahead": (forecast("a", 172_800, value=1), "future_time", "more than 86400 s ahead"),
+    "no verdict on them": ({"type": "forecaster", "forecaster": "a"}, "invalid", "`excluded`"),
+    "nobody to exclude": (exclusion(None, 1), "invalid", "$.forecaster"),
+    "a long id to exclude": (exclusion(10**300, 1), "limit", "256 characters"),
     "no outcome": (resolution(1, void=False), "invalid", "exactly one"),
     "crossed bounds": (question(lower_bound=2, upper_bound=1), "invalid", "is above"),
 }
@@ -111,6 +127,10 @@ def test_unknown_fields_nulls_and_brackets_in_text_are_ignored():
         (-1000, "1969-12-31T23:59:59Z"),
         ("1601011200000", "2020-09-25T05:20:00Z"),
         (None, "1970-01-01T00:00:05Z"),
+        (3, "1970-01-01T00:00:00.003000Z"),
+        (20251301, "1970-01-01T05:37:31.301000Z"),
+        (202512171000, "1976-06-01T21:22:51Z"),
+        ("1970-01-20T16:13:20Z", "1970-01-20T16:13:20Z"),
     ],
 )
 def test_times(given, expected):
@@ -118,11 +138,41 @@ def test_times(given, expected):
     assert format_time(event.body.time) == expected
 
 
+@pytest.mark.parametrize(
+    ("stamp", "words"), [(-1, "has no timestamp"), (START, "timestamp 1700000000 looks like epoch")]
+)
+def test_an_unusable_record_timestamp_matters_only_without_a_time(stamp, words):
+    reader = read([GOOD, GOOD | {"time": None}], stamp=stamp)
+    [_], [rejection] = reader.events, reader.rejections
+    assert rejection.reason == "invalid"
+    assert words in rejection.detail
+
+
+def test_a_late_forecast_in_seconds_cannot_pass_for_an_early_one():
+    hindsight = forecast("b", 0, probability=1) | {"time": START + 9}
+    run = Replayed([GOOD, resolution(5, outcome=True), hindsight])
+    assert (run.final["forecasters"], len(run.scores), len(run.rejections)) == (1, 1, 1)
+
+
+def test_accepted_events_that_are_dated_ahead_are_noted():
+    events = [forecast("a", time, value=1) for time in (59, 72_000, 90_000)]
+    reader = read([*events, forecast("a", 100, probability=2), exclusion("a", 61)])
+    assert reader.ahead == [72_000, 61]
+
+
+def test_an_exclusion_keeps_its_place_and_its_origin():
+    given = exclusion(17, 1, domain=5)
+    _, found, _ = read([GOOD, given, GOOD], b"key").events
+    origin = Origin("input", 2, 7, b"key", as_bytes(given), 5000)
+    assert found == Exclusion("5", "17", START + 1, 5000, True, origin)
+
+
 _FIELDS = sorted({name for event in get_args(InputEvent) for name in event.__struct_fields__})
 _scalars = st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=5)
 _keys = st.sampled_from(["0.5", "0.9", "lower", "upper", "level", ""])
 _values = _scalars | st.lists(_scalars, max_size=3) | st.dictionaries(_keys, _scalars, max_size=3)
 _bases = [GOOD, forecast("a", 1), forecast("b", 1, value=3), question(), resolution(2)]
+_bases += [exclusion("c", 1)]
 _mangled = st.builds(
     dict.__or__,
     st.sampled_from(_bases),

@@ -12,7 +12,7 @@ from stream_agg.demo.crowd import simulate
 from stream_agg.events.reader import Reader
 from stream_agg.events.schemas import NAMES, asyncapi, json_schema
 from stream_agg.settings import TOPICS
-from tests.streams import START, Replayed, forecast, question, resolution
+from tests.streams import START, Replayed, exclusion, forecast, question, resolution
 
 COMMITTED = Path(__file__).parents[2] / "docs" / "schemas"
 
@@ -36,6 +36,8 @@ GOOD = [
     resolution(0, outcome="x", void=False),
     resolution(0, void=True),
     resolution(0, reopened=True),
+    exclusion("a", 0),
+    exclusion(17, 0, False, domain="flu"),
 ]
 BAD = {
     "no type": {"question": "q", "forecaster": "a", "probability": 0.5},
@@ -60,6 +62,8 @@ BAD = {
     "an option twice": question(options=["a", "a"]),
     "no verdict": resolution(0),
     "two verdicts": resolution(0, outcome=1, void=True),
+    "a null exclusion": exclusion("a", 0, None),
+    "text for a flag": exclusion("a", 0, "true"),
     "empty outcome": resolution(0, outcome=""),
 }
 

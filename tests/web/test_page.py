@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 import pytest
 
 from tests.services.rig import wait_for
-from tests.streams import forecast, resolution
+from tests.streams import exclusion, forecast, resolution
 from tests.web.client import TOKEN
 
 playwright = pytest.importorskip("playwright.sync_api", reason="needs `pip install playwright`")
@@ -143,3 +143,17 @@ def test_the_page_says_when_there_is_nothing_and_when_redis_is_away(page, site, 
     expect(page.locator("#problem")).to_contain_text("Redis cannot be reached")
     redis.start()
     expect(page.locator("#problem")).to_be_hidden()
+
+
+def test_an_excluded_forecaster_is_marked_and_left_out_of_the_chart(page, watch, rig):
+    given = {"a": 0.2, "b": 0.4, "troll": 0.9}
+    watch("banned", [forecast(name, 0, probability=p) for name, p in given.items()])
+    expect(page.locator("#figure")).to_have_text("50%")
+    rig.send([exclusion("troll", 1, domain="banned")])
+    expect(page.locator("#figure")).to_have_text("30%")
+    expect(page.locator("#facts")).to_contain_text("2 forecasters · 1 excluded")
+    expect(page.locator("#chart .dot")).to_have_count(2)
+    page.locator("#behind summary").click()
+    expect(page.locator("#forecasts td.id")).to_have_text(["a", "b", "excludedtroll"])
+    rig.send([resolution(2, outcome=False, domain="banned")])
+    expect(page.locator("#forecasters td.id")).to_have_text(["a", "b", "excludedtroll"])

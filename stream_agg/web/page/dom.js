@@ -24,6 +24,12 @@ export function show(element, ...children) {
 
 export const note = (text) => html("p", { class: "quiet" }, text);
 
+/** A forecaster's id. The mark comes first, since a long id is cut off at its end. */
+export const forecasterOf = ({ forecaster, excluded }) => [
+  excluded && html("span", { class: "chip excluded" }, "excluded"),
+  html("bdi", {}, forecaster),
+];
+
 export function bar(share, colour) {
   const fill = html("i");
   fill.style.width = `${(100 * Math.min(Math.max(share, 0), 1)).toFixed(1)}%`;

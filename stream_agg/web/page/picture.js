@@ -22,7 +22,8 @@ export function pictureOf({ consensus, history, forecasts, next }) {
     const size = top && source.weight > 0 ? Math.sqrt(source.weight / top) : top ? 0 : 0.4;
     return { ...fields, time: Date.parse(source.time), standing: source.standing, size, text };
   };
-  const given = forecasts.filter((each) => !each.withdrawn);
+  const admitted = forecasts.filter((each) => !each.excluded);
+  const given = admitted.filter((each) => !each.withdrawn);
   if (kind === "choice") {
     const likeliest = byProbability(consensus.probabilities ?? {}).slice(0, MAX_OPTIONS);
     const options = likeliest.map(([option]) => option).sort();
@@ -48,7 +49,7 @@ export function pictureOf({ consensus, history, forecasts, next }) {
     names: ["Consensus"],
     lines: [line],
     dots: given.map((each) => point(each, each.forecaster, { ...fieldsOf(each), colour: "crowd" })),
-    band: own.length || next ? own : middleHalf(forecasts, fieldsOf),
+    band: own.length || next ? own : middleHalf(admitted, fieldsOf),
     bandName: own.length ? `${percent(ownLevel(consensus))} band` : "Middle half of the crowd",
     outcome: outcome === undefined ? undefined : Number(outcome),
   };

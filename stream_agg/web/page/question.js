@@ -1,7 +1,7 @@
 // The chosen question: its consensus, the chart, and the forecasts behind it.
 
 import { draw } from "./chart.js";
-import { bar, byId, html, show, table } from "./dom.js";
+import { bar, byId, forecasterOf, html, show, table } from "./dom.js";
 import { counted, headline, moment, number, percent, spread, status } from "./format.js";
 import { pictureOf } from "./picture.js";
 
@@ -10,15 +10,17 @@ let shown = null;
 export function showQuestion(answer) {
   const { consensus } = (shown = answer);
   const model = consensus.model_version ? `, model ${consensus.model_version}` : "";
+  const excluded = answer.forecasts.filter((each) => each.standing && each.excluded).length;
   const facts = [
     consensus.kind,
     counted(consensus.forecasters, "forecaster"),
+    excluded && `${answer.next ? "at least " : ""}${number(excluded)} excluded`,
     consensus.method + model,
     `${moment(consensus.time)} UTC`,
   ];
   const chip = html("span", { class: `chip ${consensus.status}` }, status(consensus));
   show(byId("title"), consensus.question);
-  show(byId("facts"), chip, facts.join(" · "));
+  show(byId("facts"), chip, facts.filter(Boolean).join(" · "));
   show(byId("figure"), headline(consensus));
   show(byId("range"), range(consensus));
   byId("plot").hidden = false;
@@ -49,23 +51,25 @@ function range({ kind, forecasters, quantiles, quartiles }) {
 function showForecasts() {
   if (!shown || !byId("behind").open) return;
   const standing = shown.forecasts.filter((each) => each.standing);
-  standing.sort((a, b) => b.weight - a.weight || (a.forecaster < b.forecaster ? -1 : 1));
+  const rank = (each) => (each.excluded ? -Infinity : each.weight);
+  standing.sort((a, b) => rank(b) - rank(a) || (a.forecaster < b.forecaster ? -1 : 1));
   const hasWeights = standing.some((each) => each.weight != null);
   const weight = (each) => [
     bar(each.weight / standing[0].weight, "series-0"),
     html("span", { class: "amount" }, percent(each.weight)),
   ];
   const columns = [
-    { name: "Forecaster", kind: "id", cell: (each) => each.forecaster },
+    { name: "Forecaster", kind: "id", cell: forecasterOf },
     { name: "Forecast", cell: headline },
     { name: "Time (UTC)", kind: "roomy", cell: (each) => moment(each.time) },
-    hasWeights && { name: "Weight", cell: weight },
+    hasWeights && { name: "Weight", cell: (each) => (each.excluded ? "–" : weight(each)) },
   ];
   show(byId("forecasts"), table(columns.filter(Boolean), standing));
   show(
     byId("weights-note"),
     shown.next && `These are from the newest ${counted(shown.forecasts.length, "forecast")}. `,
     !hasWeights &&
+      shown.consensus.forecasters > 0 &&
       "No weights: this method has none, or its model for this question is no longer kept.",
   );
 }

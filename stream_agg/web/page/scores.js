@@ -1,6 +1,6 @@
 // How the forecasters and the methods have done on resolved questions.
 
-import { bar, byId, html, note, show, table } from "./dom.js";
+import { bar, byId, forecasterOf, html, note, show, table } from "./dom.js";
 import { counted, number, percent, signed } from "./format.js";
 
 const LOSSES = [
@@ -22,7 +22,7 @@ export function showRanking({ forecasters, total, next }) {
   ];
   const columns = [
     { name: "#", kind: "quiet", cell: (each) => String(each.rank) },
-    { name: "Forecaster", kind: "id", cell: (each) => each.forecaster },
+    { name: "Forecaster", kind: "id", cell: forecasterOf },
     {
       name: "Skill",
       hint: "Against the typical forecaster, from −1 to 1",
