@@ -85,6 +85,15 @@ def apache_kafka(kafka):
     return kafka
 
 
+@pytest.fixture(scope="session")
+def released_program():
+    """The command that runs the released commit."""
+    try:
+        return released.program()
+    except UnavailableError as error:
+        pytest.skip(f"needs the released commit: {error}")
+
+
 @pytest.fixture
 def redis(tmp_path_factory):
     """A Redis of the test's own, which it may stop, fill or wipe."""

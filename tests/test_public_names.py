@@ -7,7 +7,6 @@ from importlib import import_module
 import pytest
 
 from tests.services import released
-from tests.services.kafka import UnavailableError
 
 RELEASED = {
     "stream_agg.files.hubs.export": "write_model_output",
@@ -71,14 +70,12 @@ for path in sys.argv[1:]:
 """
 
 
+@pytest.mark.usefixtures("released_program")
 def test_released_classes_and_functions_keep_their_attributes_and_parameters():
     def surface(python):
         command = [*python, "-c", _SURFACE, *RELEASED]
         return set(subprocess.check_output(command, text=True).splitlines())
 
-    try:
-        promised = surface(released.python())
-    except UnavailableError as error:
-        pytest.skip(f"needs the released commit: {error}")
+    promised = surface(released.python())
     assert "stream_agg.methods Aggregator fit" in promised
     assert promised - surface([sys.executable]) == set()

@@ -219,6 +219,11 @@ class QuestionState(Struct, array_like=True, gc=False):
         later = self._by_same_forecaster(place, range(place + 1, self.count_in_time()))
         return not any(form.kind for form in later)
 
+    def ending(self) -> tuple[object, ...]:
+        """How the question stands or has ended, as a value that storing and loading keep equal."""
+        resolution = self.resolution
+        return self.status, self.cutoff, resolution and (resolution.time, _verdict(resolution))
+
     def first_outcome_time(self) -> float:
         """When an outcome was first known, even one corrected since. Infinite if none is."""
         outcomes = (each for each in self.resolutions if each.outcome is not None)

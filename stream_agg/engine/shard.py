@@ -287,7 +287,7 @@ class Shard:
         inserted.
         """
         inputs = (state.kind, [place for place in state.counted_places() if place != new_place])
-        status, resolution, cutoff = state.status, state.resolution, state.cutoff
+        status, ending = state.status, state.ending()
         in_time = state.count_in_time()
         for misfit in state.review(summary.clock):
             self.reject(misfit[1], _origin_of_misfit(misfit, event, packet))
@@ -297,11 +297,7 @@ class Shard:
         moves_estimate = moves_estimate or status != state.status == "open"
         if moves_estimate:
             state.outdate()
-        if (
-            moves_estimate
-            or (status, cutoff) != (state.status, state.cutoff)
-            or resolution is not state.resolution
-        ):
+        if moves_estimate or ending != state.ending():
             self.touch(state)
 
     def _advance_clock(self, domain: str, clock: float) -> None:

@@ -69,3 +69,22 @@ def test_the_newest_model_of_each_kind_arrives_whatever_is_sent_between_its_part
 
 def test_parts_whose_beginning_is_missing_make_no_model():
     assert completed(list(split(model(1), 30))[1:]) == ([], [])
+
+
+@given(st.data())
+def test_input_read_again_after_gaps_fills_them_and_repeats_nothing(data):
+    events = read([forecast(f"f{at}", at, value=at) for at in range(12)])
+    cursor, names = Cursor(), []
+
+    def deliver(may_lose):
+        cuts = sorted(data.draw(st.sets(st.integers(1, len(events) - 1))))
+        for start, end in zip([0, *cuts], [*cuts, len(events)], strict=True):
+            if may_lose and data.draw(st.booleans()):
+                cursor.gaps += 1
+            else:
+                packet = Packet("input", FIRST, 0, NOW, events[start:end], {})
+                names.extend(each.body.forecaster for each in cursor.admit(packet, 0)[1].unfolded())
+
+    for may_lose in (True, False, False):
+        deliver(may_lose)
+    assert sorted(names) == sorted(event.body.forecaster for event in events)

@@ -10,8 +10,10 @@ import signal
 import sys
 
 from stream_agg.cli.main import main
+from stream_agg.kafka.checkpoints import Checkpoints
 from stream_agg.store.models import ModelStore
 from stream_agg.store.shards import ShardStore
+from stream_agg.store.slots import Slot
 from stream_agg.worker.aggregate import Aggregate
 from stream_agg.worker.intake import Intake
 
@@ -48,6 +50,24 @@ def _all_of(owner):
     return lambda *arguments: owner.real(*arguments)
 
 
+def _write_some(checkpoints, publisher, name, items, position, onto):
+    """Deliver all but the closing part, with enough filler to make up a part."""
+
+    def stop():
+        publisher.flush()
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    Checkpoints.real(checkpoints, publisher, name, [*items, bytes(10**6)], stop, onto=onto)
+
+
+def _load_some(slot, client, pages, owner):
+    def first_pages():
+        yield from itertools.islice(pages, 3)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    Slot.real(slot, client, first_pages(), owner=owner)
+
+
 # The method to interrupt, whether it has work, and how much of that gets done first.
 STEPS = {
     "intake: fetched": (Intake, "process", lambda _, batch: batch, _nothing),
@@ -60,6 +80,10 @@ STEPS = {
     "aggregate: published": (Aggregate, "_publish", _has_events, _all_of(Aggregate)),
     "scores: published": (ModelStore, "mark_reported", lambda *_: True, _nothing),
 }
+CHECKPOINT_STEPS = {
+    "checkpoint: half written": (Checkpoints, "write", lambda *_: True, _write_some),
+    "checkpoint: loading": (Slot, "replace", lambda *_: True, _load_some),
+}
 
 
 def program(step, signal_name, count):
@@ -67,14 +91,14 @@ def program(step, signal_name, count):
 
 
 def _doom(step, signal_name, count):
-    owner, name, has_work, part = STEPS[step]
+    owner, name, has_work, part = (STEPS | CHECKPOINT_STEPS)[step]
     owner.real, calls = getattr(owner, name), itertools.count(1)
 
-    def interrupted(*arguments):
+    def interrupted(*arguments, **options):
         if has_work(*arguments) and next(calls) == int(count):
-            part(*arguments)
+            part(*arguments, **options)
             os.kill(os.getpid(), signal.Signals[signal_name])
-        return owner.real(*arguments)
+        return owner.real(*arguments, **options)
 
     setattr(owner, name, interrupted)
 

@@ -1,5 +1,6 @@
 """A load of all kinds of event, and the check that a disturbed run ended as a calm one does."""
 
+import json
 import random
 import threading
 from collections import defaultdict
@@ -116,6 +117,16 @@ def assert_one_event_per_version(rig):
     for event in rig.events("consensus"):
         by_version[event["domain"], event["question"], event["version"]].append(event)
     assert [same for same in by_version.values() if same.count(same[0]) < len(same)] == []
+
+
+def assert_versions_never_go_back(rig):
+    """A sink that keeps each key's last record never goes back in time."""
+    for role in ("consensus", "scores", "metrics"):
+        versions = defaultdict(list)
+        for record in rig.records(role):
+            if record.value():
+                versions[record.key()].append(json.loads(record.value())["version"])
+        assert {key: each for key, each in versions.items() if each != sorted(each)} == {}
 
 
 def assert_same_state(view, shard):

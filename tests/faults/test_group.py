@@ -6,8 +6,6 @@ import pytest
 from confluent_kafka import Consumer, TopicPartition
 
 from tests.faults.load import Load, assert_undisturbed, events
-from tests.services import released
-from tests.services.kafka import UnavailableError
 from tests.services.rig import wait_for
 
 chaos = pytest.mark.chaos
@@ -77,17 +75,16 @@ def test_a_worker_that_long_waited_for_redis_goes_on(apache_kafka, make_rig, red
     assert_undisturbed(rig)
 
 
-@pytest.mark.parametrize("first", ["released", pytest.param("new", marks=chaos)])
-def test_an_upgrade_from_the_released_worker_in_one_group(rig, first):
-    """The first member leads the group, so each client's assignment is read by the other."""
-    try:
-        programs = {"released": released.program(), "new": None}
-    except UnavailableError as error:
-        pytest.skip(f"needs the released commit: {error}")
-    workers = {first: rig.start(program=programs.pop(first))}
-    load = Load(rig, seconds=30)
-    load.await_progress(workers[first])
-    workers |= {name: rig.start(program=program) for name, program in programs.items()}
+@pytest.mark.parametrize("leader", ["released", pytest.param("new", marks=chaos)])
+def test_an_upgrade_from_the_released_worker_in_one_group(rig, released_program, leader):
+    """The oldest member leads the group, so each client's assignment is read by the other."""
+    workers = {"released": rig.start(program=released_program)}
+    load = Load(rig, seconds=30 if leader == "released" else 45)
+    load.await_progress(workers["released"])
+    workers["new"] = rig.start()
+    if leader == "new":
+        first, workers["released"] = workers["released"], rig.start(program=released_program)
+        assert first.stop() == 0
     wait_for(
         lambda: [each.metric("stream_agg_shards_owned") for each in workers.values()] == [2, 2]
     )

@@ -5,7 +5,7 @@ import time
 import pytest
 from confluent_kafka import OFFSET_END, TopicPartition
 
-from tests.faults.load import Load, events
+from tests.faults.load import Load, assert_versions_never_go_back, events
 from tests.services.rig import wait_for
 
 pytestmark = pytest.mark.chaos
@@ -50,6 +50,7 @@ def test_redis_restarted_from_an_older_snapshot(rig, redis, load):
     redis.process.wait()
     redis.start()
     load.finish()
+    assert_versions_never_go_back(rig)
 
 
 def test_redis_wiped_under_load_and_again_at_rest(rig, load):
@@ -57,10 +58,11 @@ def test_redis_wiped_under_load_and_again_at_rest(rig, load):
     load.finish()
     rig.view.client.flushall()
     load.finish()
+    assert_versions_never_go_back(rig)
 
 
-def test_redis_wiped_after_retention_has_passed(rig):
-    worker = rig.start()
+def test_redis_wiped_after_retention_has_passed_and_with_no_checkpoints(rig):
+    worker = rig.start(checkpoint_seconds=0)
     rig.send(events()[:500])
     rig.drain()
     last = rig.committed("shards")[1] - 1

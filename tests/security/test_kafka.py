@@ -92,7 +92,9 @@ def test_a_limited_principal_is_told_what_it_lacks(
     assert f"consumer group {prefix}" in refusal_to_start(rig, **way)
 
     grant(secure_kafka, ResourceType.GROUP, prefix, ResourcePatternType.LITERAL, read)
-    assert_refits(rig, rig.start(**way))
+    assert_refits(rig, worker := rig.start(**way))
+    assert "going on without checkpoints" in worker.log
+    assert f"{prefix}.checkpoints: " in worker.log
     rig.send([b"not JSON"])
     wait_for(rig.dead_letters)
     assert "resent 1" in run(rig, "dead-letters", "resend", "--reason=malformed", **way).stderr

@@ -22,8 +22,11 @@ from confluent_kafka.admin import AdminClient
 from prometheus_client.parser import text_string_to_metric_families
 
 from stream_agg.demo.services import HOST, end, free_port, spawn
+from stream_agg.engine.refitting import RefitStatus, is_refit_due
 from stream_agg.engine.reporting import report_version
-from stream_agg.kafka.topics import ensure_topics
+from stream_agg.events.kinds import KINDS
+from stream_agg.kafka.checkpoints import Checkpoints, Name
+from stream_agg.kafka.topics import ensure_topics, existing_topic
 from stream_agg.settings import ENV_PREFIX, TOPICS, load_settings
 from stream_agg.store.connection import connect
 from stream_agg.store.view import View
@@ -223,6 +226,31 @@ class Rig:
             }
 
         wait_for(drained, seconds, every=0.2)
+
+    def settle(self):
+        """Drain, and also wait until no refit is due and every model has reached its questions."""
+
+        def is_settled():
+            self.drain()
+            ends, statuses = self.ends("shards"), self.view.models.refit_statuses()
+            summaries = self.view.summaries()
+            is_busy = any(
+                not (status := statuses.get((domain, kind), RefitStatus())).announced
+                or is_refit_due(self.settings, domain, kind, status, summaries[domain], 0)
+                for domain in summaries
+                for kind in KINDS
+            )
+            self.drain()
+            return not is_busy and ends == self.ends("shards")
+
+        wait_for(is_settled)
+
+    def checkpointed(self):
+        """The offset of each shard's newest checkpoint, or 0."""
+        topic, shards = existing_topic(self.settings, "checkpoints"), len(self.view.keys)
+        reader = Checkpoints(self.settings, topic)
+        found = (reader.newest(Name.of_shard(number, shards)) for number in range(shards))
+        return [each.position.offset if each else 0 for each in found]
 
     def records(self, role):
         """Everything in a topic now."""

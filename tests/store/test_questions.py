@@ -1,0 +1,104 @@
+"""Large questions stored in two pieces, and the bounded cache of open questions."""
+
+import random
+import threading
+
+import pytest
+
+from stream_agg.engine.applying import advance, questions_needed
+from stream_agg.engine.log import Packet, clocks_of
+from stream_agg.engine.shard import Shard
+from stream_agg.settings import Settings
+from stream_agg.store import questions
+from stream_agg.store.connection import connect
+from stream_agg.store.shards import ShardStore
+from stream_agg.store.view import View
+from tests.kafka.test_packing import NOW, read
+from tests.streams import forecast, question, resolution
+
+
+class Owner:
+    """One shard in Redis, and beside it the same shard held wholly in memory."""
+
+    def __init__(self, redis, *, is_upgraded=True):
+        settings, upgraded = Settings(method="mean", redis_url=redis.url), threading.Event()
+        if is_upgraded:
+            upgraded.set()
+        self.view = View(connect(settings), settings, 1)
+        self.client, self.plain = self.view.client, Shard(settings)
+        self.store = ShardStore(self.client, settings, 1, "", upgraded)
+        self.claim_again()
+
+    def claim_again(self):
+        self.claim = self.store.load(0, self.store.take_over(0)[0])
+
+    def commit(self, events):
+        claim = self.claim
+        claim.offset += 1
+        own, plain = (Packet("in", "", 0, NOW, read(events), {}) for _ in range(2))
+        own.clocks = plain.clocks = clocks_of(own.events, NOW)
+        self.store.fetch({claim: (questions_needed(claim.shard, [own]), NOW)})
+        advance({claim.shard: [(claim.offset, own)], self.plain: [(claim.offset, plain)]})
+        assert self.store.commit({claim: claim.shard.take_changes()}) == [True]
+
+    def assert_stored(self):
+        for key, state in self.plain.states.items():
+            assert questions.encode(self.view.state(*key)) == questions.encode(state)
+
+    def received_bytes(self):
+        return self.client.info("stats")["total_net_input_bytes"]
+
+
+def crowd(size, name="q"):
+    return [forecast(f"f{at}", at, name, value=at) for at in range(size)]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_question_reads_back_whole_whatever_comes_in_whatever_order(redis, seed):
+    owner, draw = Owner(redis), random.Random(seed)
+    owner.commit(crowd(600))
+    assert owner.client.hlen(owner.claim.keys.earlier_forecasts("default")) == 1
+    for step in range(60):
+        time = draw.choice([600 + step] * 4 + [draw.randrange(600)])
+        fields = draw.choice([{"value": step}] * 4 + [{"withdrawn": True}, {"probability": 0.5}])
+        name = f"f{draw.choice([time, draw.randrange(700)])}"
+        owner.commit(
+            [forecast(name, time + later, **fields) for later in range(draw.choice([1, 90]))]
+        )
+        owner.assert_stored()
+        if step % 20 == 9:
+            owner.claim_again()
+    owner.commit([resolution(2000, outcome=1)])
+    owner.assert_stored()
+
+
+def test_a_new_forecast_on_a_large_question_sends_little_to_redis(redis):
+    sent = {}
+    for size in (100, 9000):
+        owner = Owner(redis)
+        owner.commit(crowd(size, f"of-{size}"))
+        before = owner.received_bytes()
+        for at in range(50):
+            owner.commit([forecast(f"f{at}", 10_000 + at, f"of-{size}", value=1)])
+        sent[size] = owner.received_bytes() - before
+    assert sent[9000] < sent[100]
+
+
+def test_questions_stay_whole_while_a_worker_of_format_1_may_read_them(redis):
+    owner = Owner(redis, is_upgraded=False)
+    owner.commit(crowd(600))
+    stored = owner.client.hget(owner.claim.keys.states("default"), "q")
+    assert len(questions.decode_state(stored).forecasts) == 600
+    assert owner.client.hget(owner.claim.keys.meta, "format") == b"1"
+
+
+def test_questions_beyond_the_cache_still_change_and_close(redis, monkeypatch):
+    monkeypatch.setattr(questions, "CACHE_BYTES", 40_000)
+    owner, names = Owner(redis), [f"q{at}" for at in range(100)]
+    owner.commit([question(0, name, closes=50) for name in names])
+    for time in (1, 2):
+        owner.commit([forecast(f"f{time}", time, name, value=time) for name in names])
+        assert 0 < len(owner.claim.shard.states) < 20
+    owner.commit([forecast("a", 51, "later", value=1)])
+    owner.assert_stored()
+    assert {owner.view.state("default", name).status for name in names} == {"closed"}

@@ -1,0 +1,83 @@
+"""A shard that is copied page by page, while it changes, comes out as it was at one instant."""
+
+import itertools
+import random
+
+import pytest
+
+from stream_agg.store.journal import DisturbedError
+from stream_agg.store.keys import ShardKeys
+from stream_agg.store.slots import Slot
+from tests.security.operating import stored
+from tests.store.test_questions import Owner, crowd
+from tests.streams import forecast, resolution
+
+COPY = Slot.of_shard(ShardKeys("copy", 0))
+
+
+@pytest.fixture
+def owner(redis):
+    owner = Owner(redis)
+    owner.commit([event for number in range(300) for event in crowd(3, f"q{number}")])
+    return owner
+
+
+def changing(owner, pages, draw):
+    """The pages, with commits between them that add, change and remove things."""
+    for page, time in zip(pages, itertools.count(owner.claim.offset * 1000)):
+        yield page
+        if page.size and time % 1000 < 30:
+            name, domain = f"q{draw.randrange(320)}", draw.choice(["default", f"new-{time % 3}"])
+            fields = draw.choice([{"outcome": 1}, {"outcome": 2}, {"reopened": True}])
+            owner.commit([forecast("x", time, name, value=1, domain=domain)])
+            owner.commit([resolution(time, f"q{draw.randrange(9)}", **fields)])
+
+
+def test_a_whole_copy_and_each_addition_end_in_the_state_at_their_offset(owner):
+    draw, client, slot = random.Random(0), owner.client, Slot.of_shard(owner.claim.keys)
+    pages = []
+    for _ in range(3):
+        with slot.journal(client) as journal:
+            written, began = owner.store.take_written(owner.claim), journal.offset
+            pages += changing(owner, slot.copy(client, journal, written), draw)
+        assert began < journal.offset == owner.claim.offset
+        COPY.replace(client, pages)
+        assert stored(client, "copy") == stored(client, "stream-agg")
+        owner.commit([resolution(5, f"q{draw.randrange(300)}", outcome=3)])
+    assert client.keys("*journal*") + client.keys("*draft*") == []
+    assert {client.ttl(key) for key in client.keys("copy:*")} == {-1}
+
+
+def test_no_read_takes_much_of_a_large_shard(owner):
+    owner.commit([event for number in range(600) for event in crowd(250, f"large{number}")])
+    sizes = [page.size for page in Slot.of_shard(owner.claim.keys).scan(owner.client)]
+    assert max(sizes) < 2 * 2**20 < sum(sizes) / 3
+
+
+@pytest.mark.parametrize("trouble", ["a wipe", "another owner", "an older offset"])
+def test_a_copy_notices_what_its_journal_cannot_show(owner, trouble):
+    client, slot = owner.client, Slot.of_shard(owner.claim.keys)
+    with slot.journal(client) as journal:
+        pages = slot.copy(client, journal)
+        next(pages)
+        {
+            "a wipe": client.flushall,
+            "another owner": owner.claim_again,
+            "an older offset": lambda: client.hdel(owner.claim.keys.meta, "offset"),
+        }[trouble]()
+        with pytest.raises(DisturbedError):
+            list(pages)
+
+
+def test_a_replacement_that_is_cut_short_or_overtaken_changes_nothing(owner):
+    client, slot = owner.client, Slot.of_shard(owner.claim.keys)
+    before, pages = stored(client, "stream-agg"), list(slot.scan(client))
+
+    def losing_the_draft():
+        yield pages[0]
+        client.unlink(*client.keys("*draft*"))
+
+    for given, token in ((losing_the_draft(), owner.claim.token), (pages[:1], "a former owner")):
+        with pytest.raises(DisturbedError):
+            slot.replace(client, given, owner=token)
+        assert stored(client, "stream-agg") == before
