@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-lowest lint chaos bench accuracy papers
+.PHONY: demo test test-lowest lint chaos bench bench-quick accuracy papers
 
 demo: .venv/installed ## Run the demo; SECONDS=15 ends it by itself
 	$(BIN)/stream-agg demo $(if $(SECONDS),--seconds $(SECONDS))
@@ -26,8 +26,14 @@ DATA ?= $(or $(FORECAST_DATA),../shared/data)
 chaos: .venv/installed-dev ## Every fault scenario, REPEAT times
 	$(BIN)/pytest -m '' --count $(REPEAT) --numprocesses 4 --dist loadgroup $(SCENARIOS)
 
-bench: .venv/installed-dev .venv/quix ## Speed, latency and memory
-	$(BIN)/python -m benchmarks.speed --quix .venv/quix/bin/python
+BENCH = $(BIN)/python -m benchmarks.speed $(PARTS) --quix .venv/quix/bin/python --data $(DATA) \
+	$(if $(TURNS),--turns $(TURNS))
+
+bench: .venv/installed-dev .venv/quix ## Speed, latency and memory; PARTS=idle TURNS=3 choose
+	$(BENCH)
+
+bench-quick: .venv/installed-dev .venv/quix ## The same rows at smaller sizes
+	$(BENCH) --quick
 
 accuracy: .venv/installed ## Score `auto` on the real streams in DATA
 	$(BIN)/python benchmarks/accuracy.py $(DATA)

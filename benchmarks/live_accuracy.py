@@ -13,7 +13,7 @@ from itertools import groupby
 from pathlib import Path
 
 from benchmarks.accuracy import Stream, replay, score
-from benchmarks.measuring import fresh_rig
+from benchmarks.rigs import fresh_rig
 from stream_agg.engine.refitting import evidence_count
 from tests.services.kafka import ApacheKafka
 from tests.services.rig import wait_for
