@@ -9,6 +9,7 @@ from math import inf
 
 from confluent_kafka import Message
 
+from stream_agg.kafka.cadence import Cadence
 from stream_agg.kafka.fetching import Fetcher, Records, offset_of
 from stream_agg.kafka.offsets import Offsets, Partition
 
@@ -17,9 +18,7 @@ log = logging.getLogger(__name__)
 _BATCH_BYTES = 32 * 2**20
 """The memory that a batch may take. Larger batches pack better, and so cost less for each event."""
 _RECORD_OVERHEAD_BYTES = 400
-_WAIT_SECONDS = 0.1
-_BATCH_SECONDS = 0.025
-"""The least time from one batch to the next. Each batch writes a record to every shard."""
+_WAIT_SECONDS = 0.25
 
 
 @dataclass
@@ -78,22 +77,23 @@ class InputReader:
         self._fetcher, self._on_lost = fetcher, on_lost
         self._buffers = {partition: _Buffer(offset) for partition, offset in offsets.items()}
         self._resting: set[Partition] = set()
-        self._next_batch_at = 0.0
+        self._cadence = Cadence()
         fetcher.start(offsets)
 
-    def read(self) -> InputBatch:
-        """The next batch, which is empty if nothing comes for a moment."""
-        time.sleep(max(self._next_batch_at - time.monotonic(), 0))
-        self._fill()
-        self._next_batch_at = time.monotonic() + _BATCH_SECONDS
+    def read(self, wait: float = _WAIT_SECONDS) -> InputBatch:
+        """The next batch, which is empty if nothing comes for about so many seconds."""
+        if (pause := self._cadence.next_batch_at - time.monotonic()) > 0:
+            time.sleep(pause)
+        self._fill(time.monotonic() + wait)
         horizon, buffers = self._horizon(), self._buffers.items()
         records = {each: due for each, buffer in buffers if (due := buffer.pop_until(horizon))}
+        self._cadence.note_batch(sum(map(len, records.values())), time.monotonic())
         self._wake_partitions()
         return InputBatch(records, {each: buffer.next_offset for each, buffer in buffers})
 
-    def _fill(self) -> None:
+    def _fill(self, deadline: float) -> None:
         """Take records until a batch is full or, with at least one in hand, no more are coming."""
-        deadline, due = time.monotonic() + _WAIT_SECONDS, self._size_until(self._horizon())
+        due = self._size_until(self._horizon())
         while due < _BATCH_BYTES:
             taken = self._fetcher.take(0 if due else deadline - time.monotonic())
             for partition, records in taken.items():
@@ -104,7 +104,7 @@ class InputReader:
             horizon = self._horizon()
             due = self._size_until(horizon)
             self._rest_partitions(horizon)
-            if not taken and (due or time.monotonic() >= deadline):
+            if not taken:
                 return
 
     def _horizon(self) -> float:

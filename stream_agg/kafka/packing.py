@@ -19,7 +19,7 @@ class Packer:
 
     def __init__(self, blank: Packet, shards: int) -> None:
         self._packets = [replace(blank, events=[], runs={}) for _ in range(shards)]
-        self._received, self._clocks = blank.received, dict(blank.clocks)
+        self._received, self.clocks = blank.received, dict(blank.clocks)
         self._open: dict[Key, Run] = {}
 
     def add(self, events: Sequence[Event]) -> None:
@@ -33,7 +33,11 @@ class Packer:
                 packet.events.append(event)
                 runs[key] = packet.runs[event.position] = Run()
         for domain, time in clocks_of(events, self._received).items():
-            self._clocks[domain] = max(time, self._clocks.get(domain, time))
+            self.clocks[domain] = max(time, self.clocks.get(domain, time))
+
+    def idle_shards(self) -> list[int]:
+        """The shards for which there is no event."""
+        return [shard for shard, packet in enumerate(self._packets) if not packet.events]
 
     def records(self, limit: int) -> list[Iterator[bytes | Origin]]:
         """For each shard, its records in order, each of at most `limit` bytes.
@@ -42,9 +46,9 @@ class Packer:
         the clocks all the same: they close its questions too.
         """
         for packet in self._packets:
-            packet.clocks = self._clocks
+            packet.clocks = self.clocks
             packet.runs = {lead: run for lead, run in packet.runs.items() if run.origins}
-        return [_packed(packet, limit) for packet in self._packets] if self._clocks else []
+        return [_packed(packet, limit) for packet in self._packets] if self.clocks else []
 
 
 def _packed(packet: Packet, limit: int) -> Iterator[bytes | Origin]:

@@ -53,15 +53,21 @@ class ShardWriter:
                 self._limit //= 2
                 log.info("making the shard topic's records smaller", extra={"bytes": self._limit})
 
-    def send_events(self, packer: Packer) -> list[Rejection]:
-        """Send a packer's events, within `until_accepted`. Return those that no record holds."""
+    def send_events(self, packer: Packer, passed_over: Iterable[int] = ()) -> list[Rejection]:
+        """Send a packer's events, within `until_accepted`. Return those that no record holds.
+
+        The shards in `passed_over` must have no events, and do not get the clocks either.
+        """
         rejections = []
-        for index, records in enumerate(zip_longest(*packer.records(self._limit))):
+        by_shard = dict(enumerate(packer.records(self._limit)))
+        for shard in passed_over:
+            by_shard.pop(shard, None)
+        for index, records in enumerate(zip_longest(*by_shard.values())):
             if index:
                 # A shard drops what lies behind the last position it applied, so the next part of
                 # a packet must not arrive if this one is refused.
                 self._publisher.flush()
-            for shard, record in enumerate(records):
+            for shard, record in zip(by_shard, records, strict=True):
                 if isinstance(record, Origin):
                     rejections.append(self._too_large(record))
                 elif record:

@@ -1,6 +1,7 @@
 """The loops that read batches, hand each to its agent, and then acknowledge it."""
 
 import asyncio
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -22,6 +23,8 @@ from stream_agg.worker.metrics import Metrics
 T = TypeVar("T")
 
 _REBALANCE_POLL_SECONDS = 0.02
+_CLOCK_SECONDS = 0.4
+"""How long a shard that gets no events may go without the newest clocks."""
 
 
 class Feeder(ABC):
@@ -56,15 +59,15 @@ class Feeder(ABC):
     async def _feed(self, assignment: Assignment) -> None:
         """Read one batch, have it processed, and acknowledge it."""
 
-    async def _in_thread(self, read: Callable[[], T]) -> T:
-        return await asyncio.wrap_future(self._thread.submit(read))
+    async def _in_thread(self, call: Callable[..., T], *arguments: object) -> T:
+        return await asyncio.wrap_future(self._thread.submit(call, *arguments))
 
 
 class IntakeFeeder(Feeder):
     def __init__(self, settings: Settings, app: App, intake: Intake, metrics: Metrics) -> None:
         super().__init__(settings, "intake")
         self._hand_over = attach_agent(app, "intake", intake.process, self._thread)
-        self._metrics = metrics
+        self._clocks, self._metrics = intake.clocks, metrics
 
     def _begin(self, assignment: Assignment, fetcher: Fetcher) -> None:
         # Within a batch, forecasts go before the resolutions that may end their questions.
@@ -77,12 +80,22 @@ class IntakeFeeder(Feeder):
         self._reader = InputReader(fetcher, offsets, self._metrics.input_lost.inc)
 
     async def _feed(self, assignment: Assignment) -> None:
+        """While shards are owed clocks, go on with more batches, and acknowledge all together."""
         batch = await self._in_thread(self._reader.read)
         with assignment.holding() as is_in_time:
-            if is_in_time:
+            if not is_in_time:
+                return
+            clocks_due_at = time.monotonic() + _CLOCK_SECONDS
+            while True:
                 if batch.records:
                     await self._hand_over(batch.records)
-                assignment.acknowledge(batch.offsets)
+                left = clocks_due_at - time.monotonic()
+                if not self._clocks or left <= 0 or assignment.is_revoked:
+                    break
+                batch = await self._in_thread(self._reader.read, left)
+            if self._clocks:
+                await self._in_thread(self._clocks.write)
+            assignment.acknowledge(batch.offsets)
 
 
 class AggregateFeeder(Feeder):
@@ -100,7 +113,7 @@ class AggregateFeeder(Feeder):
         self._reader = ShardReader(fetcher, self._topic, self._intake.await_batch)
 
     async def _feed(self, assignment: Assignment) -> None:
-        batch = await self._in_thread(lambda: self._reader.read(self._offsets))
+        batch = await self._in_thread(self._reader.read, self._offsets)
         with assignment.holding() as is_in_time:
             if is_in_time:
                 if assignment.is_in_doubt:  # Never take a shard back from what may be its owner.

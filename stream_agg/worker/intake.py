@@ -17,6 +17,7 @@ from stream_agg.engine.log import Packet
 from stream_agg.events.reader import Reader
 from stream_agg.events.rejection import Rejection
 from stream_agg.events.valid import Event, Exclusion
+from stream_agg.kafka.clocks import OwedClocks
 from stream_agg.kafka.fetching import Records
 from stream_agg.kafka.offsets import Partition
 from stream_agg.kafka.packing import Packer
@@ -51,6 +52,7 @@ class Intake:
         self._metrics, self._priority = metrics, priority
         self.publisher = Publisher(settings)
         self._writer = ShardWriter(self.publisher, topics["shards"].name)
+        self.clocks = OwedClocks(self._writer, self._shards)
         self._written = threading.Event()
         self._written.set()
 
@@ -104,10 +106,13 @@ class Intake:
                 packer = Packer(blank, self._shards)
                 while some := list(islice(alike, _RECORDS_AT_ONCE)):
                     packer.add(some)
-                reader.rejections += self._writer.send_events(packer)
+                reader.rejections += self._writer.send_events(packer, self.clocks.defer(packer))
 
     def _send_exclusion(self, exclusion: Exclusion) -> list[Rejection]:
         if self._upgraded.is_set():
+            if self.clocks:  # It must not reach a question that an earlier event has closed.
+                self.publisher.flush()
+                self.clocks.write()
             return self._writer.send_exclusion(exclusion, self._shards)
         assert exclusion.origin
         detail = "forecaster events need all workers to be upgraded; resend it then"

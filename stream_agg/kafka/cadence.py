@@ -1,0 +1,28 @@
+"""How soon one batch of input may follow another."""
+
+from math import exp
+
+LONGEST_PAUSE = 0.03
+_RECORDS_WORTH_A_BATCH = 8
+_MEMORY_SECONDS = 0.5
+
+
+class Cadence:
+    """Weighs a batch's fixed cost against the time that its records wait.
+
+    The pause is as long as a few records take to come at the recent rate, up to `LONGEST_PAUSE`. So
+    a trickle shares batches, and a stream that fills them anyway does not wait.
+    """
+
+    def __init__(self) -> None:
+        self.next_batch_at = 0.0
+        self._last_batch_at = 0.0
+        self._rate = 0.0
+        """Records a second, as an exponentially weighted mean."""
+
+    def note_batch(self, records: int, now: float) -> None:
+        if not records:
+            return
+        kept = exp((self._last_batch_at - now) / _MEMORY_SECONDS)
+        self._rate, self._last_batch_at = kept * self._rate + records / _MEMORY_SECONDS, now
+        self.next_batch_at = now + min(_RECORDS_WORTH_A_BATCH / self._rate, LONGEST_PAUSE)
