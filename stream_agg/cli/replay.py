@@ -10,8 +10,9 @@ import click
 from stream_agg.cli.options import with_settings
 from stream_agg.cli.sources import Source, check_destination, with_sources
 from stream_agg.engine.replay import Replay
+from stream_agg.engine.shard import Changes
 from stream_agg.errors import StreamAggError
-from stream_agg.events.output import ConsensusEvent, encode
+from stream_agg.events.output import ConsensusEvent, encode_lines
 from stream_agg.events.rejection import Rejection
 from stream_agg.files.hubs.export import write_model_output
 from stream_agg.files.hubs.hub import Hub
@@ -21,6 +22,8 @@ from stream_agg.settings import Settings
 
 EXIT_REJECTED = 3
 """The exit code of a command that ran to its end, but rejected some of its input."""
+
+_Result = tuple[list[ConsensusEvent], list[Rejection]]
 
 
 @click.command("replay")
@@ -52,19 +55,14 @@ def command(
         check_destination(csv, sources)
     replay, output, rejected = Replay(settings), sys.stdout.buffer, 0
     final: dict[tuple[str, str], ConsensusEvent] = {}
-    for name, lines in sources:
-        for item in packets(name, lines, settings.max_future_seconds):
-            if isinstance(item, Rejection):
-                rejections = [item]
+    for source in sources:
+        for events, rejections in _results(replay, source):
+            if csv or hub_output:
+                final |= {(event.domain, event.question): event for event in events}
             else:
-                changes = replay.step(item)
-                rejections, events = changes.rejections, changes.consensus.values()
-                if csv or hub_output:
-                    final |= {(event.domain, event.question): event for event in events}
-                else:
-                    output.writelines(encode(event) + b"\n" for event in events)
-                if name == "-":
-                    output.flush()
+                output.write(encode_lines(events))
+            if source.name == "-":
+                output.flush()
             for rejection in rejections:
                 click.echo(rejection.describe(), err=True)
             rejected += len(rejections)
@@ -76,10 +74,32 @@ def command(
         with _writing(hub_output, len(final)):
             write_model_output(hubs[0], in_order, hub_output)
     if not (csv or hub_output):
-        output.writelines(encode(event) + b"\n" for event in replay.reports())
+        output.write(encode_lines(replay.reports()))
         output.flush()
     if rejected:
         sys.exit(EXIT_REJECTED)
+
+
+def _results(replay: Replay, source: Source) -> Iterator[_Result]:
+    """All that a source leads to, in order. Standard input is answered moment by moment."""
+    try:
+        for item in packets(source.name, source.lines, replay.settings.max_future_seconds):
+            if isinstance(item, Rejection):
+                yield _joined(replay.flush())
+                yield [], [item]
+            elif source.name == "-":
+                yield _joined([replay.step(item)])
+            elif finished := replay.submit(item):
+                yield _joined(finished)
+    except StreamAggError:
+        yield _joined(replay.flush())  # What came before a file's fault is still written.
+        raise
+    yield _joined(replay.flush())
+
+
+def _joined(finished: list[Changes]) -> _Result:
+    events = [event for changes in finished for event in changes.consensus.values()]
+    return events, [rejection for changes in finished for rejection in changes.rejections]
 
 
 @contextmanager

@@ -5,8 +5,8 @@ The worker and `replay` run this same engine. In the order in which an event mee
 - `log`: the entries of a shard's log, such as packets of events and fitted models.
 - `applying`: takes those entries in order, and says what each but a packet does.
 - `shard`: applies a packet's events to each question's state (`question`), and notes what changed.
-- `recomputing`: computes the consensus of the changed questions (`consensus`), and scores the
-  resolved ones into the track records (`track_records`).
+- `recomputing`: computes the consensus of the changed questions (`estimating`, `consensus`), and
+  scores the resolved ones into the track records (`scoring`, `track_records`).
 - `refitting`: decides when a domain's model is fitted again, and on what.
 - `reporting`: turns track records into score and metrics events.
 

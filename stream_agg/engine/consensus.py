@@ -57,12 +57,17 @@ def _quartiles(panel: Panel) -> Floats:
     The lower and upper ones are actual forecasts, the next towards the median, so that an absurd
     value at either end has no part in them.
     """
-    segments = panel.segments
-    ordered = segments.sort(panel.values if panel.kind == "choice" else panel.points[:, None])
-    last = panel.counts - 1
-    inset = np.minimum((last + 3) // 4, last // 2)
-    low, high = segments.pick(ordered, inset), segments.pick(ordered, last - inset)
-    return np.stack([low, segments.middle(ordered), high], axis=2)
+    values = panel.values if panel.kind == "choice" else panel.points[:, None]
+    ranks = np.array([_quartile_ranks(count) for count in panel.counts.tolist()])
+    low, below, above, high = panel.segments.ranked(values, ranks)
+    return np.array([low, (below + above) / 2, high]).transpose(1, 2, 0)
+
+
+def _quartile_ranks(count: int) -> tuple[int, int, int, int]:
+    """The ranks of the lower quartile, of the two middle forecasts and of the upper quartile."""
+    last = count - 1
+    inset = min((last + 3) // 4, last // 2)
+    return inset, last // 2, count // 2, last - inset
 
 
 def newest_time(state: QuestionState) -> float:

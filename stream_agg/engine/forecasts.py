@@ -18,6 +18,7 @@ from msgspec import Struct
 
 from stream_agg.events.kinds import Kind
 from stream_agg.events.valid import Forecast, Labels
+from stream_agg.methods.arrays import Ints
 
 _ROW = struct.Struct("<dqdq")
 _TIME, _STAMP, _CROWD, _FORM = range(4)
@@ -27,6 +28,9 @@ _unpack_time = struct.Struct("<d").unpack_from
 _in_order = attrgetter("time", "forecaster")
 
 _Bytes = bytes | bytearray
+
+Places = Sequence[int] | Ints
+"""Some places in a list of forecasts, in rising order."""
 
 
 class ForecastForm(Struct, array_like=True, gc=False):
@@ -80,16 +84,16 @@ class Forecasts(Struct, array_like=True, gc=False):
     def times(self) -> "memoryview[float]":
         """The time of each forecast.
 
-        Like `stamps` and `crowd_probabilities`, this is a view of `rows` and not a copy. Adding a
-        forecast while such a view is alive raises `BufferError`.
+        Like `stamps`, this is a view of `rows` and not a copy. Adding a forecast while such a view
+        is alive raises `BufferError`.
         """
         return memoryview(self.rows).cast("d")[_TIME::_FIELDS]
 
     def stamps(self) -> "memoryview[int]":
         return memoryview(self.rows).cast("q")[_STAMP::_FIELDS]
 
-    def crowd_probabilities(self) -> "memoryview[float]":
-        return memoryview(self.rows).cast("d")[_CROWD::_FIELDS]
+    def time_at(self, place: int) -> float:
+        return _unpack_time(self.rows, place * _ROW_BYTES)[0]
 
     def form_at(self, place: int) -> ForecastForm:
         return self.forms[_unpack(self.rows, place * _ROW_BYTES)[_FORM]]
@@ -98,13 +102,24 @@ class Forecasts(Struct, array_like=True, gc=False):
         """The form of each forecast."""
         return map(self.forms.__getitem__, self._form_indices().tolist())
 
+    def admitted(self, count: int) -> Places:
+        """The places of the first `count` forecasts, without those whose form is refused."""
+        for form in self.forms:
+            if form.refused:
+                fits = np.array([not each.refused for each in self.forms])
+                return np.flatnonzero(fits[np.asarray(self._form_indices())[:count]])
+        return range(count)
+
     def count_until(self, time: float) -> int:
         """How many forecasts are dated no later than `time`."""
         return bisect_right(self.times(), time)
 
     def find(self, time: float, forecaster: str) -> tuple[int, bool]:
         """The place for a forecast of this time and forecaster, and whether it is taken."""
-        times, forecasters = self.times(), self.forecasters
+        forecasters = self.forecasters
+        if not forecasters or _unpack_time(self.rows, -_ROW_BYTES)[0] < time:
+            return len(forecasters), False
+        times = self.times()
         end = bisect_right(times, time)
         if not end or times[end - 1] < time:
             return end, False
@@ -147,36 +162,88 @@ class Forecasts(Struct, array_like=True, gc=False):
         ours, [form] = self.forms[0], run.forms
         if ours.kind != form.kind or ours.labels != form.labels:
             return 0
-        for at, (time, forecaster) in enumerate(zip(run.times(), run.forecasters, strict=True)):
-            place, is_taken = self.find(time, forecaster)
-            if is_taken:
-                return at
-            is_last = place == len(self.forecasters)  # Then the rest go at the end too.
-            end = len(run.forecasters) if is_last else at + 1
-            rows = run.rows[at * _ROW_BYTES : end * _ROW_BYTES]
-            values = run.values[at * form.size : end * form.size]
-            self._splice(place, run.forecasters[at:end], rows, values)
-            if is_last:
-                break
-        return len(run)
+        if _unpack_time(self.rows, -_ROW_BYTES) < _unpack_time(run.rows):
+            self._splice(len(self.forecasters), run.forecasters, run.rows, run.values)
+            return len(run.forecasters)
+        places = self._free_places(run)
+        if places:
+            self._changing_from(places[0])
+        forecasters, rows, values, size = self.forecasters, self.rows, self.values, form.size
+        is_uniform = len(self.forms) == 1
+        for at, place in enumerate(places):
+            row, start = place * _ROW_BYTES, place * size if is_uniform else self._start(place)
+            forecasters.insert(place, intern(run.forecasters[at]))
+            rows[row:row] = run.rows[at * _ROW_BYTES : (at + 1) * _ROW_BYTES]
+            values[start:start] = run.values[at * size : (at + 1) * size]
+        return len(places)
 
-    def take(self, places: Sequence[int]) -> "Forecasts":
+    def restamp(self, place: int, stamp: int) -> None:
+        """Give a forecast another record timestamp."""
+        self._changing_from(place)
+        self.stamps()[place] = stamp
+
+    def remove(self, places: Places) -> None:
+        """Drop the forecasts at those places, of which there must be at least one."""
+        rest = self.take(np.delete(np.arange(len(self)), as_index(places)))
+        # Dropping a form renumbers the others in every row.
+        self._changing_from(int(places[0]) if len(rest.forms) == len(self.forms) else 0)
+        self.forms, self.forecasters = rest.forms, rest.forecasters
+        self.rows, self.values = rest.rows, rest.values
+
+    def last_of_each(self, places: Places, but: Collection[str] = ()) -> Places:
+        """Of those places, the last one of each forecaster, `but` for the ones named."""
+        names = self.forecasters
+        if not but and len(set(names)) == len(names):
+            return places
+        last = {names[place]: place for place in places}
+        for name in but:
+            last.pop(name, None)
+        return sorted(last.values())
+
+    def standing(self, counted: Places, but: Collection[str] = ()) -> Places:
+        """Of the places that count, those whose forecast is neither revised nor withdrawn."""
+        return self.without_withdrawals(self.last_of_each(counted, but))
+
+    def without_withdrawals(self, places: Places) -> Places:
+        """Those of the places that hold a forecast."""
+        for index, form in enumerate(self.forms):
+            if not form.kind:
+                chosen = as_index(places)
+                return chosen[np.asarray(self._form_indices())[chosen] != index]
+        return places
+
+    def among(self, forecasters: Collection[str]) -> set[str]:
+        """Those of the forecasters who have a forecast or a withdrawal here."""
+        return set(filter(forecasters.__contains__, self.forecasters))
+
+    def forecasters_at(self, places: Places) -> Sequence[str]:
+        """The forecaster at each place. Later changes to these forecasts do not affect it."""
+        return self._names_at(places)
+
+    def columns_at(self, places: Places) -> tuple[bytes, bytes, bytes]:
+        """The values, the times and the crowd probabilities at those places, each packed."""
+        if len(places) == len(self.forecasters):
+            doubles = memoryview(self.rows).cast("d")
+            times, crowd = doubles[_TIME::_FIELDS], doubles[_CROWD::_FIELDS]
+            return bytes(self.values), times.tobytes(), crowd.tobytes()
+        index = as_index(places)
+        rows = np.frombuffer(self.rows).reshape(-1, _FIELDS).take(index, axis=0)
+        return self._values_at(index), rows[:, _TIME].tobytes(), rows[:, _CROWD].tobytes()
+
+    def take(self, places: Places) -> "Forecasts":
         """A copy with only the forecasts at those places."""
-        kept = np.zeros(len(self), np.bool_)
-        kept[np.fromiter(places, np.intp, len(places))] = True
-        rows = np.frombuffer(self.rows, np.int64).reshape(-1, _FIELDS)
-        widths = np.array([form.size // 8 for form in self.forms], np.intp)[rows[:, _FORM]]
-        rows = rows[kept]
+        index = as_index(places)
+        rows = np.frombuffer(self.rows, np.int64).reshape(-1, _FIELDS).take(index, axis=0)
         in_use = np.bincount(rows[:, _FORM], minlength=len(self.forms)) > 0
         rows[:, _FORM] = (in_use.cumsum() - 1)[rows[:, _FORM]]
         return Forecasts(
             list(map(copy, compress(self.forms, in_use.tolist()))),
-            list(compress(self.forecasters, kept.tolist())),
+            self._names_at(index),
             bytearray(rows.tobytes()),
-            bytearray(np.frombuffer(self.values)[kept.repeat(widths)].tobytes()),
+            bytearray(self._values_at(index)),
         )
 
-    def only(self, places: Sequence[int]) -> "Forecasts":
+    def only(self, places: Places) -> "Forecasts":
         """Like `take`, but returns this very object if nothing is left out. Do not change it."""
         return self if len(places) == len(self) else self.take(places)
 
@@ -193,21 +260,44 @@ class Forecasts(Struct, array_like=True, gc=False):
         values = self.values[self._start(start) if start else 0 : self._start(end)]
         return Forecasts(self.forms, self.forecasters[start:end], rows, values)
 
-    def starts_with(self, earlier: "Forecasts") -> bool:
-        """Whether joining that stretch to the rest of these forecasts would give them all."""
-        return (
-            self.rows.startswith(earlier.rows)
-            and self.values.startswith(earlier.values)
-            and self.forecasters[: len(earlier)] == earlier.forecasters
-            and self._start(len(earlier)) == len(earlier.values)
-        )
-
     def followed_by(self, rest: "Forecasts") -> "Forecasts":
         """Join two stretches. The forms are those of the later, which is stored more often."""
         forecasters = list(map(intern, self.forecasters + rest.forecasters))
         return Forecasts(rest.forms, forecasters, self.rows + rest.rows, self.values + rest.values)
 
+    def _changing_from(self, place: int) -> None:
+        """Called before every change to a question's forecasts, with the first place affected."""
+
+    def _free_places(self, run: "Forecasts") -> list[int]:
+        """The places that a run's forecasts will have, up to the first whose place is taken."""
+        times, place = self.times(), 0
+        places: list[int] = []
+        for at, time in enumerate(run.times()):
+            place = bisect_right(times, time, place)
+            if place and times[place - 1] == time:
+                place, is_taken = self.find(time, run.forecasters[at])
+                if is_taken:
+                    break
+            places.append(place + at)
+        return places
+
+    def _names_at(self, places: Places) -> list[str]:
+        if len(places) == len(self.forecasters):
+            return self.forecasters.copy()
+        listed = places.tolist() if isinstance(places, np.ndarray) else places
+        return list(map(self.forecasters.__getitem__, listed))
+
+    def _values_at(self, index: Ints) -> bytes:
+        values = np.frombuffer(self.values)
+        if len(self.forms) == 1:
+            return values.reshape(len(self), self.forms[0].size // 8).take(index, axis=0).tobytes()
+        kept = np.zeros(len(self), np.bool_)
+        kept[index] = True
+        widths = np.array([form.size // 8 for form in self.forms], np.intp)
+        return values[kept.repeat(widths[np.asarray(self._form_indices())])].tobytes()
+
     def _splice(self, place: int, forecasters: list[str], rows: _Bytes, values: _Bytes) -> None:
+        self._changing_from(place)
         start = self._start(place)
         # Interned, each forecaster's name is one string, which stays in the processor's cache.
         self.forecasters[place:place] = map(intern, forecasters)
@@ -238,3 +328,10 @@ class Forecasts(Struct, array_like=True, gc=False):
         values = bytes(self.values[start : start + form.size])
         crowd = None if isnan(crowd) else crowd
         return Forecast(forecaster, time, stamp, form.kind, values, form.labels, crowd)
+
+
+def as_index(places: Places) -> Ints:
+    """The places as an array."""
+    if isinstance(places, range):
+        return np.arange(places.start, places.stop)
+    return np.asarray(places, np.int64)

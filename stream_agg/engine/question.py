@@ -1,15 +1,17 @@
 """The state of one question: all that events have said about it, and what follows from that."""
 
 from bisect import insort
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from math import inf, nextafter
 from operator import attrgetter
 
+import numpy as np
 from msgspec import Struct, field
 
 from stream_agg.engine.consensus_history import ConsensusHistory
 from stream_agg.engine.definition import QuestionDefinition
-from stream_agg.engine.forecasts import ForecastForm, Forecasts
+from stream_agg.engine.forecasts import ForecastForm, Forecasts, Places, as_index
+from stream_agg.engine.large_forecasts import CODED_FROM, LargeForecasts
 from stream_agg.engine.sample import Estimate, Sample
 from stream_agg.events.kinds import Kind
 from stream_agg.events.output import Status
@@ -89,8 +91,8 @@ class QuestionState(Struct, array_like=True, gc=False):
         needs_no_checks = (
             self.stale
             and not self.resolutions
-            and 0 < len(self.forecasts) <= self.prune_at - len(run)
-            and run.times()[-1] <= self.cutoff
+            and 0 < len(self.forecasts.forecasters) <= self.prune_at - len(run.forecasters)
+            and run.time_at(-1) <= self.cutoff
             and run.forms[0].kind == self.kind != "choice"
         )
         return self.forecasts.merge(run) if needs_no_checks else 0
@@ -104,7 +106,7 @@ class QuestionState(Struct, array_like=True, gc=False):
         the new one is the earlier record or a mere repeat. Raises `RefusedError` if it would pass a
         limit.
         """
-        if len(self.forecasts) >= self.prune_at:
+        if len(self.forecasts.forecasters) >= self.prune_at:
             self._enforce_limits(forecast.forecaster, max_forecasters)
         if forecast.kind == "choice":
             self.definition.note_options(forecast)
@@ -117,17 +119,17 @@ class QuestionState(Struct, array_like=True, gc=False):
         if forecast.stamp < existing.stamp:
             return None
         if _content(forecast) == _content(existing):
-            forecasts.stamps()[place] = forecast.stamp
+            forecasts.restamp(place, forecast.stamp)
             return None
-        self.forecasts = forecasts.take([*range(place), *range(place + 1, len(forecasts))])
-        self.forecasts.insert(place, forecast)
+        forecasts.remove([place])
+        forecasts.insert(place, forecast)
         return place, replaced
 
     def remove_forecaster(self, name: str) -> None:
         """Drop all their forecasts. The kind stays, since others' may have been refused for it."""
         if self.estimate:
             self.replaced_at = max(self.replaced_at, self.estimate.time)
-        self.forecasts = self.forecasts.without([name])
+        self.forecasts, self.prune_at = self.forecasts.without([name]), 0
         self.excluded = [other for other in self.excluded if other != name]
 
     def resolve(self, resolution: Resolution) -> bool:
@@ -193,19 +195,21 @@ class QuestionState(Struct, array_like=True, gc=False):
         """The forecasts and withdrawals that count, including those that were later revised."""
         return self.forecasts.only(self.counted_places())
 
-    def counted_places(self) -> Sequence[int]:
+    def counted_places(self) -> Places:
         """The places in `forecasts` of those that count."""
-        in_time = range(self.count_in_time())
-        for form in self.forecasts.forms:
-            if form.refused:
-                forms = zip(in_time, self.forecasts.each_form(), strict=False)
-                return [place for place, each in forms if not each.refused]
-        return in_time
+        return self.forecasts.admitted(self.count_in_time())
+
+    def indexed(self) -> Forecasts:
+        """`forecasts`, having made them `LargeForecasts` if they are many."""
+        if len(self.forecasts.forecasters) >= CODED_FROM:
+            self.forecasts = LargeForecasts.of(self.forecasts)
+        return self.forecasts
 
     def count_in_time(self) -> int:
         """How many of the forecasts are dated no later than the cutoff."""
-        forecasts = self.forecasts
-        return len(forecasts) if self.cutoff == inf else forecasts.count_until(self.cutoff)
+        if self.cutoff == inf:
+            return len(self.forecasts.forecasters)
+        return self.forecasts.count_until(self.cutoff)
 
     def withdraws_something(self, place: int) -> bool:
         """Whether the withdrawal at this place ended a forecast that stood until then."""
@@ -287,17 +291,18 @@ class QuestionState(Struct, array_like=True, gc=False):
         This goes over all the forecasts, so it sets `prune_at` to run again only when it may have
         to.
         """
-        forecasters = self.forecasts.forecasters
-        newest = {name: place for place, name in enumerate(forecasters)}
-        if len(newest) >= max_forecasters and forecaster not in newest:
+        forecasts, count = self.indexed(), len(self.forecasts)
+        newest = forecasts.last_of_each(range(count))
+        if len(newest) >= max_forecasters and not forecasts.among({forecaster}):
             detail = f"the question already has {max_forecasters} forecasters (max_forecasters)"
             raise RefusedError("limit", detail)
-        if len(forecasters) - len(newest) > MAX_REVISED:
-            standing = {forecasters[place]: place for place in self.counted_places()}
-            needed = {*newest.values(), *standing.values()}
-            spare = [place for place in range(len(forecasters)) if place not in needed]
-            self.forecasts = self.forecasts.take([*needed, *spare[-MAX_REVISED:]])
-        self.prune_at = len(self.forecasts) + min(_PRUNE_EVERY, max_forecasters - len(newest))
+        if count - len(newest) > MAX_REVISED:
+            is_spare = np.ones(count, np.bool_)
+            is_spare[as_index(newest)] = False
+            is_spare[as_index(forecasts.last_of_each(self.counted_places()))] = False
+            if len(oldest := np.flatnonzero(is_spare)[:-MAX_REVISED]):
+                forecasts.remove(oldest)
+        self.prune_at = len(forecasts) + min(_PRUNE_EVERY, max_forecasters - len(newest))
 
 
 def _verdict(resolution: Resolution) -> tuple[object, ...]:

@@ -4,39 +4,78 @@ However many events a question had in the batch, it is computed once. Questions 
 and shape are computed together, across shards, in one pass of numpy.
 """
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Sequence
 
-import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
-from stream_agg.engine.consensus import consensus_event, estimates
-from stream_agg.engine.fitting import aggregator_of
-from stream_agg.engine.log import FittedModel
+from stream_agg.engine.consensus import consensus_event
+from stream_agg.engine.estimating import Request, fulfil, request_estimate
 from stream_agg.engine.question import QuestionState
-from stream_agg.engine.sample import Estimate, Sample
-from stream_agg.engine.sampling import scored_sample, standing_sample
-from stream_agg.engine.shard import Shard
-from stream_agg.engine.track_records import columns_of, contributions
-from stream_agg.methods.aggregator import fallback
-from stream_agg.methods.base import Method
+from stream_agg.engine.sample import Estimate
+from stream_agg.engine.sampling import add_consensus
+from stream_agg.engine.scoring import Posting, post, rescore
+from stream_agg.engine.shard import Changes, Shard
 
-_ROWS_AT_ONCE = 4000
-_BYTES_AT_ONCE = 250_000
-"""A panel ends at about this many forecasts or bytes of values, to fit the processor's cache."""
+
+class _Touched(Struct, gc=False):
+    """A question whose consensus event is still to be made."""
+
+    state: QuestionState
+    then: QuestionState
+    """A shallow copy from when it was taken, good for all that the event and the scores need."""
+    request: Request | None
+    """None if its estimate stays."""
+    changes: Changes
+
+
+class Recomputation:
+    """Touched questions that have been taken from their shards, and wait to be computed together.
+
+    More packets may be applied between `take` and `finish`, and a question may be taken again.
+    Each time gives the event that computing it at once would have given. Until `finish`, the
+    questions' estimates and the track records are behind, so no other entry may be applied.
+    """
+
+    def __init__(self) -> None:
+        self._touched: list[_Touched] = []
+        self._postings: list[Posting] = []
+        self.size = 0
+        """About how many bytes of forecasts are waiting."""
+
+    def take(self, shard: Shard) -> None:
+        """Note the shard's touched questions as they stand. Their events go to its `changes`."""
+        for state in shard.touched.values():
+            request = request_estimate(shard, state) if state.stale else None
+            if state.scored or state.status == "resolved":
+                self._postings += rescore(shard, state)
+            then = replace(state, definition=replace(state.definition))
+            self._touched.append(_Touched(state, then, request, shard.changes))
+            self.size += state.forecasts.size
+        shard.touched.clear()
+
+    def finish(self) -> None:
+        """Compute and score all that was taken, and hand each event to the `Changes` of then."""
+        touched, postings = self._touched, self._postings
+        self._touched, self._postings, self.size = [], [], 0
+        fulfil([each.request for each in touched if each.request])
+        for each in touched:
+            state, then = each.state, each.then
+            if each.request:
+                _accept(state, each.request.estimate)
+            then.estimate = state.estimate
+            if then.scored and then.estimate:
+                add_consensus(then.scored, then.estimate)
+            each.changes.consensus[state.domain, state.question] = consensus_event(then)
+        post(postings)
 
 
 def recompute(shards: Sequence[Shard]) -> None:
     """Compute and score every touched question, and put its event in its shard's `changes`."""
-    touched = [(shard, state) for shard in shards for state in shard.touched.values()]
+    recomputation = Recomputation()
     for shard in shards:
-        shard.touched.clear()
-    for state, estimate in _estimated([(shard, state) for shard, state in touched if state.stale]):
-        _accept(state, estimate)
-    _score(
-        [(shard, state) for shard, state in touched if state.scored or state.status == "resolved"]
-    )
-    for shard, state in touched:
-        shard.changes.consensus[state.domain, state.question] = consensus_event(state)
+        recomputation.take(shard)
+    recomputation.finish()
 
 
 def refresh(shard: Shard, states: Sequence[QuestionState]) -> None:
@@ -44,15 +83,16 @@ def refresh(shard: Shard, states: Sequence[QuestionState]) -> None:
 
     The others keep their consensus, so small moves add up until they pass `min_change`.
     """
-    excluded = {state.question: state.excluded for state in states}
+    excluded = [state.excluded for state in states]
     for state in states:
         state.outdate()
-    for state, estimate in _estimated([(shard, state) for state in states]):
-        is_same_crowd = state.excluded == excluded[state.question]
-        if is_same_crowd and _is_close(state.estimate, estimate, shard.settings.min_change):
-            state.stale = None
-        else:
-            _accept(state, estimate)
+    requests = [request_estimate(shard, state) for state in states]
+    fulfil(requests)
+    for state, request, before in zip(states, requests, excluded, strict=True):
+        assert request.estimate
+        is_close = _is_close(state.estimate, request.estimate, shard.settings.min_change)
+        if not (is_close and state.excluded == before):
+            _accept(state, request.estimate)
             shard.touch(state)
     recompute([shard])
 
@@ -67,94 +107,8 @@ def _is_close(old: Estimate | None, new: Estimate, min_change: float) -> bool:
     return all(abs(one - other) <= min_change for one, other in zip(before, after, strict=True))
 
 
-def _accept(state: QuestionState, estimate: Estimate) -> None:
+def _accept(state: QuestionState, estimate: Estimate | None) -> None:
+    assert estimate
     if estimate.values:
         state.history.extend(estimate, state.estimate)
-    state.estimate, state.stale = estimate, None
-
-
-def _fit_for(shard: Shard, state: QuestionState) -> FittedModel | None:
-    """The newest model of the domain's method that knows nothing the question must not use."""
-    assert state.kind
-    assert state.stale
-    method = shard.settings.method_for(state.domain).name
-    for fit in reversed(shard.fits.get((state.domain, state.kind), ())):
-        if fit.method == method and fit.time <= state.stale[0]:
-            return fit
-    return None
-
-
-def _estimated(
-    stale: list[tuple[Shard, QuestionState]],
-) -> Iterator[tuple[QuestionState, Estimate]]:
-    """Each of these questions with a new estimate, having noted in it who is excluded."""
-    groups: dict[
-        tuple[Method, FittedModel | None, Hashable], list[tuple[QuestionState, Sample, float]]
-    ]
-    groups = defaultdict(list)
-    for shard, state in stale:
-        assert state.kind
-        state.excluded = shard.excluded_from(state)
-        sample, time = standing_sample(state)
-        if sample:
-            method = shard.settings.method_for(state.domain)
-            groups[method, _fit_for(shard, state), sample.shape].append((state, sample, time))
-        else:
-            yield state, Estimate(fallback(state.kind).name, 0, time)
-    for (method, fit, _), group in groups.items():
-        aggregator = aggregator_of(method, fit)
-        for part in _parts([sample for _, sample, _ in group]):
-            states, samples, times = map(list, zip(*group[part], strict=True))
-            for state, new in zip(states, estimates(aggregator, fit, samples, times), strict=True):
-                new.in_sample = bool(fit and new.model_version and fit.time >= state.stale[1])
-                yield state, new
-
-
-def _score(states: list[tuple[Shard, QuestionState]]) -> None:
-    """Subtract what each question had added to the track records, and add what it does now."""
-    groups: dict[tuple[str, Hashable], list[tuple[Shard, Sample, int]]] = defaultdict(list)
-    for shard, state in states:
-        old, new = state.scored, scored_sample(state)
-        state.scored, summary = new, shard.summaries[state.domain]
-        for sample, sign in ((old, -1), (new, 1)):
-            if sample:
-                groups[state.domain, sample.shape].append((shard, sample, sign))
-                window = shard.changes.samples.setdefault((state.domain, sample.kind), {})
-                window[state.question] = sample if sign > 0 else None
-        if changed := new or old:
-            summary.outcomes[changed.kind] = summary.outcomes.get(changed.kind, 0) + 1
-            summary.revision = max(summary.revision, state.version)
-            shard.changes.domains.add(state.domain)
-    for (domain, _), group in groups.items():
-        for part in _parts([sample for _, sample, _ in group]):
-            _update_track_records(domain, group[part])
-
-
-def _update_track_records(domain: str, group: list[tuple[Shard, Sample, int]]) -> None:
-    """Add each sample (sign 1) to its shard's track records, or subtract it (sign -1)."""
-    shards, samples, signs = zip(*group, strict=True)
-    kind = samples[0].kind
-    numbers = {shard: at for at, shard in enumerate(dict.fromkeys(shards))}
-    owner, sign = np.array([numbers[shard] for shard in shards]), np.array(signs)
-    for added in contributions(samples):
-        digits = columns_of(added.table, kind).encode(added.values, len(added.codes))
-        if -1 in signs:
-            digits *= sign[added.sample, None]
-        row_owner = owner[added.sample]
-        for shard, number in numbers.items():
-            rows = np.flatnonzero(row_owner == number)
-            shard.track_records(domain, kind, added.table).add(
-                added.names, added.codes[rows], digits[rows]
-            )
-            shard.changes.track_record_tables.add((domain, kind, added.table))
-
-
-def _parts(samples: list[Sample]) -> list[slice]:
-    """Cut a list of samples into slices that each make a panel of moderate size."""
-    parts, start, rows, size = [], 0, 0, 0
-    for end, sample in enumerate(samples, 1):
-        rows, size = rows + len(sample.forecasters), size + len(sample.values)
-        if rows >= _ROWS_AT_ONCE or size >= _BYTES_AT_ONCE or end == len(samples):
-            parts.append(slice(start, end))
-            start, rows, size = end, 0, 0
-    return parts
+    state.estimate = estimate

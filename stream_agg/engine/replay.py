@@ -12,7 +12,7 @@ from stream_agg.engine.applying import follow
 from stream_agg.engine.domain import DomainSummary
 from stream_agg.engine.log import FittedModel, Packet
 from stream_agg.engine.question import QuestionState
-from stream_agg.engine.recomputing import recompute
+from stream_agg.engine.recomputing import Recomputation
 from stream_agg.engine.refitting import RefitStatus, is_refit_due, refit, training_window
 from stream_agg.engine.reporting import DomainReport
 from stream_agg.engine.sample import Sample
@@ -28,9 +28,17 @@ from stream_agg.settings import Settings
 
 log = logging.getLogger(__name__)
 
+_MOMENTS_AT_ONCE = 500
+_BYTES_AT_ONCE = 4_000_000
+"""Waiting moments are computed once there are this many, or they have so much of forecasts."""
+
 
 class Replay:
-    """Takes the events of one moment at a time, so no consensus can depend on a later event."""
+    """Takes the events of one moment at a time, so no consensus can depend on a later event.
+
+    `step` answers each moment at once. `submit` gives the same answers several times as fast, but
+    later: it notes what the moment's questions stand at, and computes many moments in one pass.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -38,23 +46,49 @@ class Replay:
         self._evidence = _EvidenceInMemory(self.shard)
         self._statuses: defaultdict[tuple[str, Kind], RefitStatus] = defaultdict(RefitStatus)
         self._aggregators: dict[tuple[str, Kind], Aggregator] = {}
+        self._recomputation = Recomputation()
+        self._waiting: list[Changes] = []
 
     def step(self, entry: Packet | Exclusion) -> Changes:
-        """Apply an entry and make the refits that fall due. Return all that this changed."""
+        """Apply an entry and make the refits that fall due. Return all that this changed.
+
+        After `submit`, call `flush` first.
+        """
+        [changes] = self.submit(entry) or self.flush()
+        return changes
+
+    def submit(self, entry: Packet | Exclusion) -> list[Changes]:
+        """Like `step`, but return the changes of those entries that have now been computed.
+
+        That is mostly none, and now and then all that were waiting, in order. `flush` gives the
+        rest. Only the `states` of a `Changes` may show later entries too.
+        """
         shard, version = self.shard, self.shard.version + 1
         if isinstance(entry, Packet):
             shard.apply(entry, version)
-            recompute([shard])
+            self._recomputation.take(shard)
         else:
+            self._recomputation.finish()
             follow(shard, entry, version)
         self._evidence.update(shard.changes)
         for domain in list(shard.changes.domains):
             for kind in shard.summaries[domain].forecasts:
                 if fit := self._refit_if_due(domain, kind):
                     follow(shard, fit, version)
-        changes = shard.take_changes()
-        changes.consensus = dict(sorted(changes.consensus.items()))
-        return changes
+        self._waiting.append(shard.take_changes())
+        is_full = (
+            len(self._waiting) >= _MOMENTS_AT_ONCE or self._recomputation.size > _BYTES_AT_ONCE
+        )
+        return self.flush() if is_full or not self._recomputation.size else []
+
+    def flush(self) -> list[Changes]:
+        """Compute the entries that are waiting, and return the changes of each, in order."""
+        self._recomputation.finish()
+        finished, self._waiting = self._waiting, []
+        for changes in finished:
+            if len(changes.consensus) > 1:
+                changes.consensus = dict(sorted(changes.consensus.items()))
+        return finished
 
     def reports(self) -> Iterator[ScoreEvent | MetricsEvent]:
         """The score and metrics events of every domain, as they stand now."""
@@ -65,6 +99,7 @@ class Replay:
 
     def domain_report(self, domain: str) -> DomainReport:
         shard = self.shard
+        self._recomputation.finish()
         tables = {
             (kind, table): sums
             for (owner, kind, table), sums in shard.track_record_tables.items()
@@ -80,6 +115,7 @@ class Replay:
         status = self._statuses[key]
         if not is_refit_due(self.settings, domain, kind, status, summaries, _stopped_clock()):
             return None
+        self._recomputation.finish()  # The evidence includes consensuses and track records.
         previous = self._aggregators.get(key) or Aggregator(self.settings.method_for(domain))
         result = refit(self._evidence, domain, kind, previous, status, _stopped_clock)
         # The attempt counts even if its model was unsound: the same evidence would fail again.

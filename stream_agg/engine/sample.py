@@ -5,9 +5,10 @@
 
 from collections import Counter
 from collections.abc import Collection, Sequence
-from itertools import chain, compress
+from functools import reduce
+from itertools import compress
 from math import nan
-from operator import attrgetter
+from operator import attrgetter, iadd
 
 import numpy as np
 from msgspec import Struct
@@ -16,9 +17,14 @@ from msgspec.structs import replace
 from stream_agg.engine.alignment import at_levels
 from stream_agg.events.kinds import Kind
 from stream_agg.events.valid import Labels, unpack_levels
-from stream_agg.methods.arrays import Floats
+from stream_agg.methods.arrays import Floats, Ints
+from stream_agg.methods.directory import CodedNames, Directory
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.segments import Segments
+
+_ROWS_AT_ONCE = 4000
+_BYTES_AT_ONCE = 250_000
+"""A panel ends at about this many forecasts or bytes of values, to fit the processor's cache."""
 
 
 class Estimate(Struct, array_like=True, gc=False):
@@ -54,7 +60,8 @@ class Sample(Struct, array_like=True, gc=False):
     question: str
     kind: Kind
     labels: Labels
-    forecasters: list[str]
+    forecasters: Sequence[str]
+    """A list in every sample that is stored. The standing sample of a large question has codes."""
     values: bytes
     time: bytes
     until: bytes
@@ -86,6 +93,11 @@ class Sample(Struct, array_like=True, gc=False):
         them changes nothing about any of them.
         """
         return self.kind, self.labels if isinstance(self.labels, bytes) else len(self.labels)
+
+    @property
+    def directory(self) -> Directory | None:
+        """The directory of the forecasters' codes, if they are held as codes."""
+        return self.forecasters.directory if type(self.forecasters) is CodedNames else None
 
     def mentions(self, forecaster: str) -> bool:
         return forecaster in self.forecasters or forecaster in self.excluded
@@ -123,9 +135,9 @@ def panel_of(samples: Sequence[Sample]) -> Panel:
     with fewer options are padded with zeros.
     """
     kind = samples[0].kind
-    forecasters = list(chain.from_iterable([sample.forecasters for sample in samples]))
-    codes = {name: code for code, name in enumerate(dict.fromkeys(forecasters))}
-    width = np.array([sample.width for sample in samples], np.int64)
+    names, codes = _coded(samples)
+    counts = [len(sample.forecasters) for sample in samples]
+    width = np.ones(len(samples), np.int64)
     levels = b""
     if kind == "quantile":
         [(common, _)] = Counter([sample.labels for sample in samples]).most_common(1)
@@ -133,6 +145,7 @@ def panel_of(samples: Sequence[Sample]) -> Panel:
         levels, width[:] = common, len(unpack_levels(common))
         values = [at_levels(sample.values, sample.labels, levels) for sample in samples]
     elif kind == "choice":
+        width[:] = [sample.width for sample in samples]
         widest = width.max()
         values = [_padded(sample, widest) for sample in samples]
     else:
@@ -140,11 +153,11 @@ def panel_of(samples: Sequence[Sample]) -> Panel:
     scalars = np.array([_scalars_of(sample) for sample in samples]).T
     return Panel(
         kind=kind,
-        segments=Segments.of_counts([len(sample.forecasters) for sample in samples]),
-        names=list(codes),
+        segments=Segments.of_counts(counts),
+        names=names,
         levels=np.array(unpack_levels(levels)),
-        values=_joined(values).reshape(len(forecasters), -1),
-        forecaster=np.fromiter(map(codes.__getitem__, forecasters), np.int64, len(forecasters)),
+        values=_joined(values).reshape(len(codes), -1),
+        forecaster=codes,
         time=_joined([sample.time for sample in samples]),
         until=_joined([sample.until for sample in samples]),
         crowd_probability=_joined([sample.crowd_probability for sample in samples]),
@@ -153,6 +166,28 @@ def panel_of(samples: Sequence[Sample]) -> Panel:
         width=width,
         **dict(zip(_SCALARS, scalars, strict=True)),
     )
+
+
+def panel_parts(samples: Sequence[Sample]) -> list[slice]:
+    """Cut a list of samples into slices that each make a panel of moderate size."""
+    parts, start, rows, size = [], 0, 0, 0
+    for end, sample in enumerate(samples, 1):
+        rows, size = rows + len(sample.forecasters), size + len(sample.values)
+        if rows >= _ROWS_AT_ONCE or size >= _BYTES_AT_ONCE or end == len(samples):
+            parts.append(slice(start, end))
+            start, rows, size = end, 0, 0
+    return parts
+
+
+def _coded(samples: Sequence[Sample]) -> tuple[Directory, Ints]:
+    """A directory of the samples' forecasters, and the code of each. Shared codes are kept."""
+    lists = [sample.forecasters for sample in samples]
+    if directory := samples[0].directory:
+        coded = [each for each in lists if type(each) is CodedNames and each.directory is directory]
+        if len(coded) == len(lists):
+            return directory, np.concatenate([each.codes for each in coded])
+    directory = Directory()
+    return directory, directory.codes_of(reduce(iadd, lists, []))
 
 
 def _joined(parts: list[bytes]) -> Floats:

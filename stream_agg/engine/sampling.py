@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from stream_agg.engine.alignment import align_options, align_quantiles, at_levels
-from stream_agg.engine.forecasts import Forecasts
+from stream_agg.engine.forecasts import Forecasts, Places
 from stream_agg.engine.question import QuestionState
 from stream_agg.engine.sample import Estimate, Sample
 from stream_agg.events.valid import Labels, pack_values
@@ -21,47 +21,64 @@ def standing_sample(state: QuestionState) -> tuple[Sample | None, float]:
     That time is the one of the newest forecast, or of a later withdrawal that ended one. The
     forecasters in `state.excluded` are left out, and so are options that they alone have named.
     """
-    counted = state.counted()
-    _, standing, _, newest = _lifetimes(counted)
+    forecasts, counted = state.indexed(), state.counted_places()
+    standing = forecasts.standing(counted, but=state.excluded)
+    newest = _last_change(state, counted)
+    if not len(standing):
+        return None, newest
     options = None
-    if state.excluded:
-        counted = counted.without(state.excluded)
-        standing = _lifetimes(counted)[1]
-        options = _options_among(state, counted) if state.kind == "choice" else None
-    rows = counted.only(standing)
-    return (_sample(state, rows, rows, None, options) if standing else None), newest
+    if state.excluded and state.kind == "choice":
+        options = _options_among(state, state.counted().without(state.excluded))
+    forecasters, until = forecasts.forecasters_at(standing), _FOREVER * len(standing)
+    return _sample(state, forecasters, standing, standing, until, options), newest
 
 
 def scored_sample(state: QuestionState) -> Sample | None:
-    """A resolved question with its outcome, its consensus and every forecast that counted.
+    """The `resolved_sample` of a question that has a consensus, with that consensus."""
+    if state.estimate and (sample := resolved_sample(state)):
+        add_consensus(sample, state.estimate)
+        return sample
+    return None
+
+
+def resolved_sample(state: QuestionState) -> Sample | None:
+    """A resolved question with its outcome and every forecast that counted.
 
     Revised and withdrawn forecasts are included, with the times at which they ended, and so are
     those of excluded forecasters. Returns None if the question is not resolved, no forecast stands,
     or the outcome is not among its options.
     """
-    resolution, estimate = state.resolution, state.estimate
-    if state.status != "resolved" or not (resolution and estimate):
+    resolution, forecasts = state.resolution, state.forecasts
+    if state.status != "resolved" or not resolution:
         return None
-    counted = state.counted()
-    places, standing, until, _ = _lifetimes(counted)
-    if not standing:
+    counted = state.counted_places()
+    standing = forecasts.standing(counted)
+    if not len(standing):
         return None
-    sample = _sample(state, counted.only(places), counted.only(standing), until)
-    sample.excluded = state.excluded
-    if state.excluded and state.kind == "choice":
-        sample.values = _unswayed_by_excluded(state, counted, sample)
-    if estimate.values and estimate.labels != sample.labels:
-        estimate = _in_same_columns(sample, estimate)
+    if len(standing) == len(counted):
+        places, until = standing, _FOREVER * len(standing)
+    else:
+        ends, _ = _lifetimes(state, counted)
+        places, until = list(ends), pack_values(list(ends.values()))
+    sample = _sample(state, list(forecasts.forecasters_at(places)), places, standing, until)
     if isinstance(sample.labels, tuple):
+        if state.excluded:
+            sample.values = _unswayed_by_excluded(state, sample)
         if str(resolution.outcome) not in sample.labels:
             return None
         sample.outcome = float(sample.labels.index(str(resolution.outcome)))
     else:
         assert resolution.outcome is not None
         sample.outcome = float(resolution.outcome)
-    sample.cutoff, sample.resolved, sample.estimate = state.cutoff, resolution.time, estimate
-    sample.baseline, sample.scale = estimate.baseline, estimate.scale
+    sample.cutoff, sample.resolved, sample.excluded = state.cutoff, resolution.time, state.excluded
     return sample
+
+
+def add_consensus(sample: Sample, estimate: Estimate) -> None:
+    """Complete a `resolved_sample` with the consensus that is scored along with it."""
+    if estimate.values and estimate.labels != sample.labels:
+        estimate = _in_same_columns(sample, estimate)
+    sample.estimate, sample.baseline, sample.scale = estimate, estimate.baseline, estimate.scale
 
 
 def _options_among(state: QuestionState, admitted: Forecasts) -> tuple[str, ...]:
@@ -71,17 +88,17 @@ def _options_among(state: QuestionState, admitted: Forecasts) -> tuple[str, ...]
     return tuple(sorted({str(name) for form in admitted.forms for name in form.labels}))
 
 
-def _unswayed_by_excluded(state: QuestionState, counted: Forecasts, sample: Sample) -> bytes:
+def _unswayed_by_excluded(state: QuestionState, sample: Sample) -> bytes:
     """A choice's values, with everybody who is not excluded just as the consensus took them.
 
     Otherwise an excluded forecaster would fill in the options that the others left out.
     """
-    admitted = counted.without(state.excluded)
-    places, standing, _, _ = _lifetimes(admitted)
-    if not standing:
+    admitted = state.counted().without(state.excluded)
+    everything = range(len(admitted))
+    if not len(standing := admitted.standing(everything)):
         return sample.values
-    options = _options_among(state, admitted)
-    own = align_options(admitted.only(places), admitted.only(standing), state.definition, options)
+    options, places = _options_among(state, admitted), admitted.without_withdrawals(everything)
+    own = align_options(*_taken(admitted, places, standing), state.definition, options)
     table = np.frombuffer(sample.values).reshape(-1, sample.width).copy()
     rows = [at for at, name in enumerate(sample.forecasters) if name not in state.excluded]
     columns = [at for at, option in enumerate(sample.labels) if option in options]
@@ -104,59 +121,63 @@ def _in_same_columns(sample: Sample, estimate: Estimate) -> Estimate:
     return replace(estimate, labels=sample.labels, values=values)
 
 
-def _lifetimes(
-    counted: Forecasts,
-) -> tuple[Sequence[int], Sequence[int], list[float] | None, float]:
-    """Work out how long each forecast stood. Returns, in this order:
+def _last_change(state: QuestionState, counted: Places) -> float:
+    """The time of the newest forecast that counts, or of a later withdrawal that ended one."""
+    if len(counted):
+        forecasts, last = state.forecasts, int(counted[-1])
+        if forecasts.form_at(last).kind or state.withdraws_something(last):
+            return forecasts.time_at(last)
+    return _lifetimes(state, counted)[1]
 
-    - the places of all forecasts, without the withdrawals;
-    - the places of those that still stand;
-    - when each of the former ended (infinite if it stands), or None as a shortcut if all stand;
-    - the time of the newest change to what stands.
+
+def _lifetimes(state: QuestionState, counted: Places) -> tuple[dict[int, float], float]:
+    """When each forecast ended, by its place, and the time of the newest change to what stands.
+
+    A forecast that stands ends at infinity. Withdrawals are left out.
     """
-    forecasters, forms, times = counted.forecasters, counted.forms, counted.times()
-    if len(forms) == 1 and forms[0].kind and len(set(forecasters)) == len(forecasters):
-        return range(len(forecasters)), range(len(forecasters)), None, times[-1]
+    forecasts = state.forecasts
+    times, forms = forecasts.times(), list(forecasts.each_form())
     until: dict[int, float] = {}
     current: dict[str, int] = {}
     newest = -inf
-    for place, (forecaster, time, form) in enumerate(
-        zip(forecasters, times, counted.each_form(), strict=True)
-    ):
+    for place in map(int, counted):
+        forecaster, time = forecasts.forecasters[place], times[place]
         if (previous := current.pop(forecaster, None)) is not None:
             until[previous] = newest = time
-        if form.kind:
+        if forms[place].kind:
             current[forecaster], until[place], newest = place, inf, time
-    return list(until), list(current.values()), list(until.values()), newest
+    return until, newest
 
 
 def _sample(
     state: QuestionState,
-    rows: Forecasts,
-    standing: Forecasts,
-    until: list[float] | None,
+    forecasters: Sequence[str],
+    places: Places,
+    standing: Places,
+    until: bytes,
     options: tuple[str, ...] | None = None,
 ) -> Sample:
-    """A sample of the forecasts in `rows`, in the columns that the `standing` ones decide."""
-    definition = state.definition
+    """A sample of the forecasts at `places`, in the columns that the `standing` ones decide."""
+    forecasts, definition = state.forecasts, state.definition
     assert state.kind
+    values, times, crowd_probabilities = forecasts.columns_at(places)
     labels: Labels = b""
     if state.kind == "choice":
         labels = options or definition.options(state.cutoff)
-        values = align_options(rows, standing, definition, labels)
+        values = align_options(*_taken(forecasts, places, standing), definition, labels)
     elif state.kind == "quantile":
-        values, labels = align_quantiles(rows, standing)
-    else:
-        values = bytes(rows.values)
+        labels = forecasts.forms[0].labels
+        if len(forecasts.forms) > 1:
+            values, labels = align_quantiles(*_taken(forecasts, places, standing))
     return Sample(
         state.question,
         state.kind,
         labels,
-        rows.forecasters.copy(),
+        forecasters,
         values,
-        rows.times().tobytes(),
-        pack_values(until) if until else _FOREVER * len(rows),
-        rows.crowd_probabilities().tobytes(),
+        times,
+        until,
+        crowd_probabilities,
         definition.series or "",
         _or_nan(definition.baseline),
         _or_nan(definition.prior),
@@ -164,6 +185,11 @@ def _sample(
         _or_nan(definition.upper_bound),
         inf if definition.closes is None else definition.closes,
     )
+
+
+def _taken(forecasts: Forecasts, places: Places, standing: Places) -> tuple[Forecasts, Forecasts]:
+    rows = forecasts.only(places)
+    return rows, rows if len(standing) == len(places) else forecasts.take(standing)
 
 
 def _or_nan(value: float | None) -> float:

@@ -5,8 +5,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import islice
 
+import numpy as np
+
 from stream_agg.engine.configuration import unpack_settings
 from stream_agg.engine.domain import DomainSummary, ExclusionState
+from stream_agg.engine.forecasts import Places, as_index
 from stream_agg.engine.log import Erasure, FittedModel, Packet, Run
 from stream_agg.engine.open_questions import OpenQuestions
 from stream_agg.engine.question import Misfit, QuestionState
@@ -144,7 +147,7 @@ class Shard:
         """Those of a question's forecasters who are excluded now."""
         if not (exclusions := self.exclusions.get(state.domain)):
             return []
-        named = exclusions.keys() & state.forecasts.forecasters
+        named = state.indexed().among(exclusions)
         return sorted(name for name in named if exclusions[name].excluded)
 
     def apply(self, packet: Packet, version: int) -> None:
@@ -191,7 +194,7 @@ class Shard:
             merged = state.merge(run.forecasts)
         if state and state.kind and merged:
             self.summaries[state.domain].forecasts[state.kind] += merged
-        if merged < len(run.forecasts):
+        if merged < len(run.forecasts.forecasters):
             for event in islice(run.events(lead), merged, None):
                 self._apply_or_reject(event, packet)
 
@@ -286,15 +289,19 @@ class Shard:
         knows the estimate to be affected. If the event was a forecast, `new_place` is where it was
         inserted.
         """
-        inputs = (state.kind, [place for place in state.counted_places() if place != new_place])
+        kind, counted = state.kind, state.counted_places()
         status, ending = state.status, state.ending()
         in_time = state.count_in_time()
         for misfit in state.review(summary.clock):
             self.reject(misfit[1], _origin_of_misfit(misfit, event, packet))
         self._count_late(summary, in_time - state.count_in_time())
         self.open.update(state)
-        moves_estimate = moves_estimate or inputs != (state.kind, [*state.counted_places()])
-        moves_estimate = moves_estimate or status != state.status == "open"
+        moves_estimate = (
+            moves_estimate
+            or kind != state.kind
+            or status != state.status == "open"
+            or _differ(counted, state.counted_places(), new_place)
+        )
         if moves_estimate:
             state.outdate()
         if moves_estimate or ending != state.ending():
@@ -333,6 +340,14 @@ class Shard:
             summary.late += count
             summary.revision = self.version
             self.changes.late += max(count, 0)
+
+
+def _differ(before: Places, after: Places, new_place: int) -> bool:
+    """Whether other forecasts count than before, when the one at `new_place` did not yet."""
+    if new_place < 0 and isinstance(before, range) and isinstance(after, range):
+        return before != after
+    earlier = as_index(before)
+    return not np.array_equal(earlier[earlier != new_place], as_index(after))
 
 
 def _origin_of_misfit(misfit: Misfit, cause: Event, packet: Packet) -> Origin:

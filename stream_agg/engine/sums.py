@@ -5,12 +5,14 @@ subtracting it again wipes out all else. So every value is cut into 32-bit digit
 two, and each digit is summed as a 64-bit integer. A sum has room for 2³¹ values.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from stream_agg.methods.arrays import Floats, Ints
+from stream_agg.methods.directory import CodedNames, Directory
 
 _DIGIT = 2.0**32
 
@@ -39,20 +41,28 @@ class SumColumns:
         self.width = len(self._column)
         place = np.arange(self.width) - self._first[self._column]
         self._grain = np.array([2.0**span.lowest for span in spans])
-        self._ceiling = np.array([np.nextafter(_DIGIT**span.digits - 1, 0) for span in spans])
+        self._ceiling = np.array([[np.nextafter(_DIGIT**span.digits - 1, 0)] for span in spans])
+        self._floor = -self._ceiling
         self._place_value = _DIGIT**place
-        self._has_next = np.flatnonzero(place[1:])
+        self._row = {name: at for at, name in enumerate(columns)}
+        firsts = zip(self._first.tolist(), spans, strict=True)
+        self._long_spans = [slice(at, at + span.digits) for at, span in firsts if span.digits > 1]
 
     def encode(self, values: Mapping[str, Floats], rows: int) -> Ints:
         """Cut an array of values for each column into rows of digits. Columns not given are 0."""
-        table = np.zeros((len(self.names), rows))
-        for at, name in enumerate(self.names):
-            if name in values:
-                table[at] = values[name]
-        ceiling = self._ceiling[:, None]
-        grains = np.rint(np.minimum(np.maximum(table / self._grain[:, None], -ceiling), ceiling))
-        digits = np.trunc(grains[self._column] / self._place_value[:, None])
-        digits[self._has_next] -= digits[self._has_next + 1] * _DIGIT
+        grains = np.zeros((len(self.names), rows))
+        for name, column in values.items():
+            grains[self._row[name]] = column
+        grains /= self._grain[:, None]
+        np.minimum(grains, self._ceiling, out=grains)
+        np.maximum(grains, self._floor, out=grains)
+        np.rint(grains, out=grains)
+        digits = grains[self._column]
+        for span in self._long_spans:
+            wholes = digits[span]
+            wholes /= self._place_value[span, None]
+            np.trunc(wholes, out=wholes)
+            wholes[:-1] -= wholes[1:] * _DIGIT
         return digits.T.astype(np.int64, order="C")
 
     def decode(self, rows: Ints) -> dict[str, Floats]:
@@ -66,9 +76,11 @@ class ExactSums:
 
     def __init__(self, columns: SumColumns) -> None:
         self.columns = columns
-        self._slots: dict[str, int] = {}
+        self._slots = Directory()
         self._rows = np.zeros((0, columns.width), np.int64)
-        self._changed: set[str] = set()
+        self._changed = np.zeros(0, np.bool_)
+        """For each row, whether it has changed since `take_changes`."""
+        self._removed: set[str] = set()
 
     @property
     def names(self) -> list[str]:
@@ -78,42 +90,68 @@ class ExactSums:
         """The sums as an array of floats for each column, in the order of `names`."""
         return self.columns.decode(self._rows[: len(self._slots)])
 
-    def add(self, names: Sequence[str], codes: Ints, digits: Ints) -> None:
-        """Add row `i` of the digits to the sums of `names[codes[i]]`. Negated digits subtract."""
-        if not len(codes):
-            return
-        order = codes.argsort()
-        ordered = codes[order]
-        starts = np.flatnonzero(np.diff(ordered, prepend=-1))
-        touched = [names[code] for code in ordered[starts].tolist()]
-        self._add_to(touched, np.add.reduceat(digits[order], starts, axis=0))
-        self._changed.update(touched)
+    def add(self, names: Sequence[str], digits: Ints) -> None:
+        """Add a row of digits to the sums of each of some distinct names. Negated ones subtract."""
+        slots = self._add_to(names, digits)
+        self._changed[slots] = True
 
     def merge(self, stored: Mapping[str, bytes]) -> None:
         """Add stored rows, as `take_changes` gave them. They do not count as changes."""
         digits = np.frombuffer(b"".join(stored.values()), "<i8").reshape(-1, self.columns.width)
-        self._add_to(stored, digits)
+        self._add_to(list(stored), digits)
 
     def remove(self, name: str) -> bool:
         """Drop a row, and return whether there was one."""
         if name not in self._slots:
             return False
-        self._rows = np.delete(self._rows, self._slots.pop(name), axis=0)
-        self._slots = {other: slot for slot, other in enumerate(self._slots)}
-        self._changed.add(name)
+        slot, names = self._slots.index(name), self.names
+        del names[slot]
+        self._slots = Directory()
+        self._slots.codes_of(names)
+        self._rows = np.delete(self._rows, slot, axis=0)
+        self._changed = np.delete(self._changed, slot)
+        self._removed.add(name)
         return True
 
     def take_changes(self) -> dict[str, bytes | None]:
         """The rows that have changed since the last call, packed, or None for a removed one."""
-        changed, self._changed = self._changed, set()
-        names = [name for name in changed if name in self._slots]
-        rows = self._rows[[self._slots[name] for name in names]]
-        packed = rows.view(f"V{8 * self.columns.width}").ravel().tolist()
-        return dict.fromkeys(changed) | dict(zip(names, packed, strict=True))
+        [slots] = self._changed.nonzero()
+        packed = self._rows.take(slots, axis=0).view(f"V{8 * self.columns.width}").ravel().tolist()
+        changes: dict[str, bytes | None] = dict.fromkeys(self._removed)
+        changes.update(zip(CodedNames(self._slots, slots), packed, strict=True))
+        self._changed[slots], self._removed = False, set()
+        return changes
 
-    def _add_to(self, names: Iterable[str], digits: Ints) -> None:
-        slots = self._slots
-        places = [slots.setdefault(name, len(slots)) for name in names]
-        if len(slots) > len(self._rows):
-            self._rows = np.pad(self._rows, ((0, len(slots) * 5 // 4 - len(self._rows)), (0, 0)))
-        self._rows[places] += digits
+    def _add_to(self, names: Sequence[str], digits: Ints) -> Ints:
+        slots = self._slots.codes_of(names)
+        if len(self._slots) > len(self._rows):
+            more = len(self._slots) * 5 // 4 - len(self._rows)
+            self._rows = np.concatenate(
+                [self._rows, np.zeros((more, self.columns.width), np.int64)]
+            )
+            self._changed = np.concatenate([self._changed, np.zeros(more, np.bool_)])
+        self._rows[slots] = self._rows.take(slots, axis=0) + digits
+        return slots
+
+
+def add_to_each(
+    tables: Sequence[ExactSums], owner: Ints, names: Sequence[str], codes: Ints, digits: Ints
+) -> None:
+    """Add row `i` of the digits to the sums of `names[codes[i]]` in `tables[owner[i]]`.
+
+    The rows are sorted and summed once for all the tables, so one more table costs little.
+    """
+    if not len(codes):
+        return
+    keys = owner * len(names) + codes
+    order = keys.argsort()
+    keys = keys[order]
+    is_first = np.ones(len(keys), np.bool_)
+    is_first[1:] = keys[1:] != keys[:-1]
+    [starts] = is_first.nonzero()
+    sums = np.add.reduceat(digits.take(order, axis=0), starts)
+    owner, codes = np.divmod(keys[starts], len(names))
+    touched = list(map(names.__getitem__, codes.tolist()))
+    bounds = owner.searchsorted(np.arange(len(tables) + 1)).tolist()
+    for table, (start, end) in zip(tables, pairwise(bounds), strict=True):
+        table.add(touched[start:end], sums[start:end])

@@ -10,6 +10,7 @@ from stream_agg.events.kinds import Kind
 Status = Literal["open", "closed", "resolved", "void"]
 
 encode = msgspec.json.Encoder().encode
+encode_lines = msgspec.json.Encoder().encode_lines
 
 
 class _Output(Struct, tag_field="type", kw_only=True, gc=False):

@@ -9,6 +9,7 @@ import numpy as np
 
 from stream_agg.events.kinds import Kind
 from stream_agg.methods.arrays import Floats, Ints
+from stream_agg.methods.directory import Directory, look_up
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 
@@ -37,8 +38,9 @@ class Roster:
 
     def find(self, panel: Panel) -> Ints:
         """For each forecast, its forecaster's index in the roster, or −1 for a newcomer."""
-        places = np.array([self._index.get(name, -1) for name in panel.names], np.int64)
-        return places[panel.forecaster]
+        names, index = panel.names, self._index
+        places = names.look_up(index) if isinstance(names, Directory) else look_up(names, index)
+        return places.astype(np.int64)[panel.forecaster]
 
     def gather(self, panel: Panel, known: Floats, newcomer: float | Floats) -> Floats:
         """For each forecast, its forecaster's entry in `known`, which is in the roster's order.

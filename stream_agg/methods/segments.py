@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stream_agg.methods.arrays import Bools, Floats, Ints
+from stream_agg.methods.arrays import Floats, Ints
+from stream_agg.methods.grids import Grid, ranked, weighted_middle
+
+_ONE_AND_NONE = np.array([1, 0])
 
 
 class Segments:
@@ -27,7 +30,7 @@ class Segments:
     def of_counts(cls, counts: Any) -> "Segments":
         """The segments of questions that have these numbers of rows."""
         offsets = np.zeros(len(counts) + 1, np.int64)
-        np.cumsum(counts, out=offsets[1:])
+        np.asarray(counts).cumsum(out=offsets[1:])
         return cls(offsets)
 
     def __len__(self) -> int:
@@ -42,6 +45,11 @@ class Segments:
     def position(self) -> Ints:
         """Each row's place within its question, from 0."""
         return np.arange(self.offsets[-1]) - self.spread(self.starts)
+
+    @cached_property
+    def middle_ranks(self) -> Ints:
+        """For each question, the two ranks whose mean is the median. They may be the same."""
+        return (self.counts[:, None] - _ONE_AND_NONE) >> 1
 
     def spread(self, per_question: NDArray[Any]) -> NDArray[Any]:
         """Repeat each question's entry for each of its rows."""
@@ -67,37 +75,43 @@ class Segments:
         return weights / self.spread(self.sum(weights))
 
     def sort(self, x: Floats) -> Floats:
-        return self._within(lambda block: np.sort(block, axis=1), x, np.inf)
+        return self._within(np.sort, x, np.inf)
 
     def argsort(self, x: Floats) -> Ints:
         """The row numbers that sort each question's rows; ties keep their order."""
-        order = self._within(lambda block: block.argsort(axis=1, kind="stable"), x, np.inf)
+        order = self._within(lambda block: block.argsort(kind="stable"), x, np.inf)
         return order + _like(self.spread(self.starts), x)
 
     def cumsum(self, x: Floats) -> Floats:
-        return self._within(lambda block: block.cumsum(axis=1), x, 0.0)
+        return self._within(lambda block: block.cumsum(axis=-1), x, 0.0)
 
     def pick(self, ordered: Floats, rank: Ints) -> Floats:
         """Each question's order statistic of the given rank, from rows already sorted."""
         return ordered[self.starts + rank]
 
+    def ranked(self, x: Floats, ranks: Ints) -> Floats:
+        """Order statistics: for ranks as questions × k, an array of k × questions (× columns)."""
+        found = np.empty((ranks.shape[1], len(self), *x.shape[1:]))
+        for grid in self._grids:
+            picked = ranked(grid.block_of(x, np.inf), ranks[grid.questions])
+            found[:, grid.questions] = picked.T
+        return found
+
     def middle(self, ordered: Floats) -> Floats:
         """The median of rows already sorted."""
-        low, high = (self.counts - 1) // 2, self.counts // 2
+        low, high = self.middle_ranks.T
         return (self.pick(ordered, low) + self.pick(ordered, high)) / 2
 
     def median(self, x: Floats, weights: Floats | None = None) -> Floats:
         """The median. Where exactly half the weight lies on each side, the midpoint of the gap."""
         if weights is None:
-            return self.middle(self.sort(x))
-        order = self.argsort(x)
-        ordered = np.take_along_axis(x, order, axis=0)
-        below = self.cumsum(self.normalise(weights)[order])
-        ends = [
-            np.take_along_axis(ordered, _like(self.starts, x) + self.sum(below < half), axis=0)
-            for half in (0.5 - 1e-12, 0.5 + 1e-12)
-        ]
-        return (ends[0] + ends[1]) / 2
+            middle = self.ranked(x, self.middle_ranks)
+            return (middle[0] + middle[1]) / 2
+        medians, shares = np.empty((len(self), *x.shape[1:])), self.normalise(weights)
+        for grid in self._grids:
+            blocks = grid.block_of(x, np.inf), grid.block_of(shares, 0.0)
+            medians[grid.questions] = weighted_middle(*blocks).T
+        return medians
 
     def winsorise(self, x: Floats, share: float, at_least: int = 0) -> Floats:
         """Pull in `share` of the rows at each end, to the nearest value that is left alone.
@@ -107,8 +121,7 @@ class Segments:
         """
         cut = np.maximum((share * self.counts).astype(np.int64), at_least)
         cut = np.minimum(cut, (self.counts - 1) // 2)
-        ordered = self.sort(x)
-        low, high = self.pick(ordered, cut), self.pick(ordered, self.counts - 1 - cut)
+        low, high = self.ranked(x, np.array([cut, self.counts - 1 - cut]).T)
         return np.minimum(np.maximum(x, self.spread(low)), self.spread(high))
 
     def rows_of(self, questions: Ints) -> tuple["Segments", Ints]:
@@ -119,33 +132,23 @@ class Segments:
     def _within(
         self, operation: Callable[[Floats], NDArray[Any]], x: Floats, padding: float
     ) -> NDArray[Any]:
-        """Apply an operation along axis 1 of the questions, laid out as padded rectangles."""
-        if len(self) <= 1:
-            return operation(x[None])[0]
-        parts = []
-        for rows, filled in self._rectangles:
-            block = np.full(filled.shape + x.shape[1:], padding)
-            block[filled] = x[rows]
-            parts.append((rows, operation(block)[filled]))
+        """Apply an operation along the last axis of each grid's block, and return it as rows."""
+        parts = [grid.rows_of(operation(grid.block_of(x, padding))) for grid in self._grids]
         if len(parts) == 1:
-            return parts[0][1]
-        result = np.empty(x.shape, parts[0][1].dtype)
-        for rows, part in parts:
-            result[rows] = part
+            return parts[0]
+        result = np.empty(x.shape, parts[0].dtype)
+        for grid, part in zip(self._grids, parts, strict=True):
+            result[grid.rows] = part
         return result
 
     @cached_property
-    def _rectangles(self) -> list[tuple[Ints | slice, Bools]]:
+    def _grids(self) -> list[Grid]:
         """Questions grouped by size, so that one huge crowd does not pad all the small ones."""
-
-        def filled(counts: Ints) -> Bools:
-            return np.arange(counts.max()) < counts[:, None]
-
-        if len(self) * self.counts.max() <= 4 * self.offsets[-1] + 1024:
-            return [(slice(None), filled(self.counts))]
+        if len(self) * self.counts.max(initial=0) <= 4 * self.offsets[-1] + 1024:
+            return [Grid(slice(None), slice(None), self.counts)]
         size = np.log2(self.counts).astype(np.int64) // 2
         groups = (np.flatnonzero(size == each) for each in np.unique(size))
-        return [(self.rows_of(group)[1], filled(self.counts[group])) for group in groups]
+        return [Grid(group, self.rows_of(group)[1], self.counts[group]) for group in groups]
 
 
 def _like(vector: NDArray[Any], x: NDArray[Any]) -> NDArray[Any]:

@@ -14,6 +14,7 @@ from msgspec.structs import replace
 
 from stream_agg.engine.consensus import newest_time
 from stream_agg.engine.forecasts import Forecasts
+from stream_agg.engine.large_forecasts import LargeForecasts
 from stream_agg.engine.question import QuestionState
 from stream_agg.engine.shard import Key, Shard
 from stream_agg.store.connection import Client
@@ -28,6 +29,8 @@ _decode_forecasts = msgspec.msgpack.Decoder(Forecasts).decode
 CACHE_BYTES = 96 * 2**20
 _STATE_BYTES = 3000
 """About what a question takes in memory apart from its forecasts."""
+_CODE_BYTES = 120
+"""About what it takes to keep a code for one forecaster of a large question."""
 _SPLIT_BYTES = 16_000
 """Forecasts that take less than this are stored whole, and so are the latest ones up to this."""
 _LATEST = 8
@@ -42,8 +45,8 @@ READ_AT_ONCE = 1000
 
 class Loaded(NamedTuple):
     state: QuestionState
-    earlier: Forecasts | None
-    """The start of the state's forecasts, if that is stored apart."""
+    earlier: int
+    """How many of the state's first forecasts are stored apart."""
 
 
 def ask_for_questions(client: Client, keys: ShardKeys, domain: str, names: Sequence[Any]) -> Any:
@@ -57,10 +60,12 @@ def decode_questions(reply: Sequence[Sequence[bytes | None]]) -> list[Loaded]:
     found = []
     for stored, stored_earlier in zip(*reply, strict=True):
         if stored:
-            state = decode_state(stored)
-            if earlier := _decode_forecasts(stored_earlier) if stored_earlier else None:
-                state.forecasts = earlier.followed_by(state.forecasts)
-            found.append(Loaded(state, earlier))
+            state, count = decode_state(stored), 0
+            if stored_earlier:
+                earlier = _decode_forecasts(stored_earlier)
+                state.forecasts = whole = LargeForecasts.of(earlier.followed_by(state.forecasts))
+                whole.unchanged = count = len(earlier)
+            found.append(Loaded(state, count))
     return found
 
 
@@ -78,8 +83,8 @@ class QuestionWriter:
 
     def __init__(self, keys: ShardKeys) -> None:
         self._keys = keys
-        self.earlier: dict[Key, Forecasts] = {}
-        """What Redis holds apart, for the questions in memory."""
+        self.earlier: dict[Key, int] = {}
+        """How many forecasts Redis holds apart, for the questions in memory."""
 
     def write(
         self, transaction: Transaction, changed: Mapping[Key, QuestionState], *, may_split: bool
@@ -114,17 +119,19 @@ class QuestionWriter:
     ) -> bytes:
         """The state as it is stored. If its earlier forecasts must change, `apart` says how."""
         key, forecasts = (state.domain, state.question), state.forecasts
-        earlier = self.earlier.get(key)
         if not (may_split and forecasts.size > _SPLIT_BYTES and len(forecasts) > _LATEST):
             if self.earlier.pop(key, None):
                 apart[state.question] = None
             return encode(state)
-        allowance = max(_SPLIT_BYTES, forecasts.size // 32)
-        is_fit = earlier and forecasts.size - earlier.size <= allowance
-        if not (earlier and is_fit and forecasts.starts_with(earlier)):
-            earlier = self.earlier[key] = forecasts.stretch(0, len(forecasts) - _LATEST)
-            apart[state.question] = encode(earlier)
-        return encode(replace(state, forecasts=forecasts.stretch(len(earlier), len(forecasts))))
+        state.forecasts = forecasts = LargeForecasts.of(forecasts)
+        count, earlier = len(forecasts), self.earlier.get(key, 0)
+        if 0 < earlier <= forecasts.unchanged:
+            latest = forecasts.stretch(earlier, count)
+            if latest.size <= max(_SPLIT_BYTES, forecasts.size // 32):
+                return encode(replace(state, forecasts=latest))
+        earlier = self.earlier[key] = forecasts.unchanged = count - _LATEST
+        apart[state.question] = encode(forecasts.stretch(0, earlier))
+        return encode(replace(state, forecasts=forecasts.stretch(earlier, count)))
 
 
 class QuestionCache:
@@ -140,7 +147,7 @@ class QuestionCache:
             self._total -= self._sizes.pop((shard, key), (0,))[0]
             state = shard.states.get(key)
             if state and state.status == "open":
-                size = _STATE_BYTES + state.forecasts.size * (2 + (key in writer.earlier))
+                size = _bytes_in_memory(state.forecasts)
                 self._sizes[shard, key] = size, writer
                 self._total += size
             else:
@@ -163,6 +170,13 @@ def by_domain(keys: Iterable[Key]) -> dict[str, list[str]]:
     for domain, question in keys:
         questions[domain].append(question)
     return questions
+
+
+def _bytes_in_memory(forecasts: Forecasts) -> int:
+    """About what a question takes. Small buffers have more room to spare than large ones."""
+    if isinstance(forecasts, LargeForecasts):
+        return _STATE_BYTES + forecasts.size * 9 // 8 + forecasts.coded * _CODE_BYTES
+    return _STATE_BYTES + forecasts.size * 2
 
 
 def _evict(shard: Shard, writer: QuestionWriter, key: Key) -> None:

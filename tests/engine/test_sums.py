@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stream_agg.engine.sums import ExactSums, Span, SumColumns
+from stream_agg.engine.sums import ExactSums, Span, SumColumns, add_to_each
 
 COLUMNS = SumColumns({"count": Span(0, 1), "x": Span(-64, 6)})
 value_lists = st.lists(st.floats(-1e36, 1e36), min_size=1, max_size=30)
@@ -15,7 +15,8 @@ value_lists = st.lists(st.floats(-1e36, 1e36), min_size=1, max_size=30)
 
 def add(table, values, sign=1):
     digits = COLUMNS.encode({"count": np.ones(len(values)), "x": np.array(values)}, len(values))
-    table.add(["a"], np.zeros(len(values), np.int64), sign * digits)
+    first = np.zeros(len(values), np.int64)
+    add_to_each([table], first, ["a"], first, sign * digits)
     return table
 
 
@@ -39,6 +40,30 @@ def test_shards_merge_to_the_same_digits_as_one_table(first, second):
     for values in (first, second):
         merged.merge(add(ExactSums(COLUMNS), values).take_changes())
     assert merged.sums() == add(ExactSums(COLUMNS), first + second).sums()
+
+
+@given(value_lists)
+def test_the_digits_are_those_of_the_value_in_whole_grains(values):
+    rows = COLUMNS.encode({"x": np.array(values)}, len(values)).tolist()
+    for value, row in zip(values, rows, strict=True):
+        grains = round(Fraction(value) * 2**64)
+        digits = [abs(grains) >> 32 * place & 2**32 - 1 for place in range(6)]
+        assert row == [0, *(digit if grains > 0 else -digit for digit in digits)]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_each_of_several_tables_gets_its_own_rows(seed):
+    draw, names = np.random.default_rng(seed), list("abcdefg")
+    owner, codes = draw.choice([0, 1, 3], 20), draw.integers(0, len(names), 20)
+    digits = draw.integers(-(2**32), 2**32, (20, COLUMNS.width))
+    tables = [ExactSums(COLUMNS) for _ in range(5)]
+    add_to_each(tables, owner, names, codes, digits)
+    for number, table in enumerate(tables):
+        assert table.take_changes() == {
+            names[code]: digits[(owner == number) & (codes == code)].sum(axis=0).tobytes()
+            for code in codes[owner == number]
+        }
+        assert table.take_changes() == {}
 
 
 def test_a_value_beyond_the_range_of_its_column_is_capped():

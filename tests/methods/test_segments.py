@@ -27,6 +27,15 @@ def test_an_operation_matches_numpy_on_each_question(segments, x, name):
     assert_allclose(getattr(segments, name)(x), joined, atol=1e-9)
 
 
+def test_order_statistics_are_those_of_each_sorted_question(segments, x):
+    ranks = np.random.default_rng(2).integers(0, segments.counts[:, None], (len(segments), 3))
+    pairs = zip(parts(segments, x), ranks, strict=True)
+    expected = np.stack([np.sort(part, axis=0)[own] for part, own in pairs], axis=1)
+    before = x.copy()
+    assert_array_equal(segments.ranked(x, ranks), expected)
+    assert_array_equal(x, before)
+
+
 def test_argsort_is_stable(segments, x):
     orders = [part.argsort(axis=0, kind="stable") for part in parts(segments, x)]
     expected = [order + start for order, start in zip(orders, segments.starts, strict=True)]

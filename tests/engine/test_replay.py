@@ -1,0 +1,57 @@
+"""Computing many moments in one pass gives what computing each at once does."""
+
+import random
+
+import pytest
+from hypothesis import given, settings
+
+from stream_agg.engine.replay import Replay
+from stream_agg.events.output import encode
+from stream_agg.files.moments import packets
+from stream_agg.settings import Settings
+from tests.engine.test_order import histories
+from tests.services.rig import as_bytes
+from tests.streams import exclusion, forecast, question, resolution
+
+
+def entries(events):
+    return packets("test", enumerate(map(as_bytes, events), 1))
+
+
+def outcome(replay, all_changes):
+    """Each entry's events and rejections, the reports, and every question as it would be stored."""
+    steps = [(encode(list(each.consensus.values())), each.rejections) for each in all_changes]
+    return steps, encode(list(replay.reports())), encode(list(replay.shard.states.values()))
+
+
+def assert_deferring_changes_nothing(events, method):
+    """Return the largest number of moments that were computed together."""
+    prompt, deferring = Replay(Settings(method=method)), Replay(Settings(method=method))
+    expected = outcome(prompt, [prompt.step(entry) for entry in entries(events)])
+    passes = [*map(deferring.submit, entries(events)), deferring.flush()]
+    assert outcome(deferring, [changes for each in passes for changes in each]) == expected
+    return max(map(len, passes))
+
+
+@settings(derandomize=True, deadline=None)
+@given(histories(ties=True))
+def test_any_history_of_a_question_gives_the_same_events(events):
+    assert_deferring_changes_nothing(events, "mean")
+
+
+@pytest.mark.parametrize("kind", ["binary", "numeric"])
+def test_refits_corrections_and_exclusions_take_effect_at_the_same_moment(kind):
+    draw, events = random.Random(0), []
+    for time in range(400):
+        name, chance = f"q{time // 25 + draw.randrange(3)}", draw.random()
+        if chance < 0.06:
+            happened = draw.random() < 0.5 if kind == "binary" else draw.random()
+            events.append(resolution(time, f"q{time // 25 - draw.randrange(2)}", outcome=happened))
+        elif chance < 0.08:
+            events.append(exclusion(draw.choice("ab"), time, draw.random() < 0.5))
+        elif chance < 0.1:
+            events.append(question(time, name, closes=time + 30))
+        else:
+            given = {"probability" if kind == "binary" else "value": draw.random()}
+            events.append(forecast(draw.choice("abcdefgh"), time, name, **given))
+    assert assert_deferring_changes_nothing(events, "auto") > 10
