@@ -7,14 +7,15 @@ large.
 from itertools import product
 from typing import Annotated, Any
 
+import numpy as np
 from msgspec import Meta, structs
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
-from stream_agg.methods.arrays import Floats
+from stream_agg.methods.arrays import Floats, clipped
 from stream_agg.methods.base import Method, Model, Pooled
 from stream_agg.methods.binary_events import as_events, base_rate, from_events, priors
 from stream_agg.methods.ensembles.likelihood import MIN_QUESTIONS, log_loss
-from stream_agg.methods.ensembles.pairs import PAIRS, pooled_states
+from stream_agg.methods.ensembles.pairs import PAIRS, over_shared_counts, pooled_states
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 
@@ -75,11 +76,28 @@ class BetaBernoulli(_Conjugate, frozen=True, kw_only=True):
     """The Bayesian ensemble of experts who have each counted successes in their own trials.
 
     p̂ = p₀ + w Σ (pᵢ − p₀), with w = (α + β + n) / (α + β + kn).
+
+    With shared trials it is proposition 2. Where the reports contradict each other, so that it has
+    no answer, the least squares weights of proposition 3 stand in.
     """
 
     name = "beta_bernoulli"
 
     strength: Points = 2.0
+    shared: Annotated[int, Meta(ge=0, le=1000)] = 0
+    """The trials that all experts see."""
+
+    def _shared(self) -> tuple[float, ...]:
+        return (float(self.shared),)
+
+    def _pool(self, events: Panel, model: SampleSizes) -> Floats:
+        linear = super()._pool(events, model)
+        if not model.shared:
+            return linear
+        reports = events.segments, events.points, priors(events, model.prior)
+        private = np.full(len(events.points), model.private)
+        exact = over_shared_counts(*reports, self.strength, private, int(model.shared))
+        return np.where(np.isnan(exact), linear, clipped(exact))
 
 
 class GammaPoisson(_Conjugate, frozen=True, kw_only=True):

@@ -72,7 +72,7 @@ def conjugate_ensemble(
     if not shared or pair == "normal_normal":
         return pooled_states(PAIRS[pair], *model)
     if pair == "beta_bernoulli":
-        return _over_shared_counts(*model)
+        return over_shared_counts(*model)
     raise StreamAggError(f"{pair} has no closed form with shared points; use normal_normal")
 
 
@@ -101,10 +101,13 @@ def pooled_states(
     return clipped(pair.predictive(start + segments.sum(weights * news), size))
 
 
-def _over_shared_counts(
+def over_shared_counts(
     segments: Segments, p: Floats, prior: Floats, strength: float, private: Floats, shared: int
 ) -> Floats:
-    """Proposition 2 for the beta/Bernoulli pair: a sum over the successes among shared points."""
+    """Proposition 2 for the beta/Bernoulli pair: a sum over the successes among shared points.
+
+    It is NaN where no number of such successes could have led to all of the reports.
+    """
     alpha, common = strength * prior[:, None], np.arange(shared + 1)
     seen = (p * (strength + private + shared))[:, None] - segments.spread(alpha)
     own = seen.round(9) - common

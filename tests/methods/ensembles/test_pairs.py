@@ -83,6 +83,28 @@ def test_example_5_and_reports_that_contradict_each_other():
     assert_allclose(conjugate_ensemble("beta_bernoulli", reports, **model), [0.6, 0.8, np.nan])
 
 
+def test_the_method_takes_shared_trials_and_answers_reports_that_contradict_each_other():
+    method = create("beta_bernoulli", private=1, shared=1)
+    panel = Panel.of("binary", [[0.75, 0.5], [0.75, 0.75], [0.75, 0.25], [1, 0.9]])
+    consensus = Aggregator(method).predict(panel)
+    assert consensus.ready.all()
+    assert_allclose(consensus.values[:3, 0], [0.6, 0.8, 0.5])
+    assert 0.95 < consensus.values[3, 0] < 1
+
+
+def test_counting_shared_trials_once_beats_counting_them_for_each_expert():
+    random = np.random.default_rng(0)
+    rate = random.uniform(size=(4000, 1))
+    reports = (1 + random.binomial(4, rate) + random.binomial(2, rate, (4000, 5))) / 8
+    happened = random.random(4000) < rate[:, 0]
+    panel = Panel.of("binary", reports, outcome=happened, prior=0.5)
+    once = Aggregator(create("beta_bernoulli", shared=4)).fit(panel)
+    each = Aggregator(create("beta_bernoulli", private=6))
+    errors = [((x.predict(panel).values - rate) ** 2).mean() for x in (once, each)]
+    assert (once.model.private, once.model.shared) == (2, 4)
+    assert errors[0] < 0.8 * errors[1]
+
+
 def test_shared_trials_agree_with_counting_every_sequence():
     x = np.array(list(product([0, 1], repeat=7)))
     chance = stats.betabinom.pmf(x.sum(axis=1), 7, 1, 1) / np.bincount(x.sum(axis=1))[x.sum(axis=1)]
