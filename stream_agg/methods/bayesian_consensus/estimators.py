@@ -4,9 +4,12 @@ m good instruments read X with variance σ², and n bad ones read αX + β with 
 lie along the last axis. An estimator is unbiased unless it says otherwise.
 """
 
+from typing import Literal
+
 import numpy as np
 
-from stream_agg.methods.arrays import Floats
+from stream_agg.methods.arrays import Bools, Floats
+from stream_agg.methods.segments import Segments
 
 
 def naive_estimate(good: Floats, bad: Floats) -> Floats:
@@ -60,3 +63,25 @@ def bayesian_variance(
     """(mσ² + nα²σ*²) / (m + nα² + λ₀)²."""
     precision = m + n * alpha**2 + prior_precision
     return (m * good_variance + n * alpha**2 * bad_variance) / precision**2
+
+
+def estimate_by_class(
+    estimator: Literal["naive", "conservative", "greedy", "bayesian"],
+    segments: Segments,
+    readings: Floats,
+    counted: Floats,
+    good: Bools,
+    alpha: Floats,
+    beta: Floats,
+) -> tuple[Floats, Floats]:
+    """An estimator on many questions, where each reading has its own α and β, and λ₀ is 0.
+
+    Each is a weighted mean of the readings whose `counted` is 1. Returns it and each reading's
+    share. The conservative estimate is NaN for a question with no good reading.
+    """
+    weights = {"conservative": counted * good, "bayesian": counted * alpha**2}.get(
+        estimator, counted
+    )
+    shares = segments.normalise(weights)
+    values = readings if estimator == "naive" else (readings - beta) / alpha
+    return np.where(segments.sum(weights) > 0, segments.sum(shares * values), np.nan), shares

@@ -43,6 +43,10 @@ class Groups(Model, frozen=True):
         """Index the first axis: the runs if there are several, otherwise the groups."""
         return Groups(self.alpha[index], self.beta[index], self.sigma[index])
 
+    def by_noise(self) -> "Groups":
+        """The first group, and then the others from the least noisy. For a single run."""
+        return self.take(np.append(0, 1 + self.sigma[1:].argsort()))
+
     def ravel(self) -> Floats:
         return np.concatenate([self.alpha, self.beta, self.sigma], axis=None)
 
@@ -75,6 +79,14 @@ def log_likelihood(sums: Floats, groups: Groups) -> Floats:
 def memberships(sums: Floats, groups: Groups) -> Floats:
     """The probability of each group given each forecaster's record: groups × forecasters."""
     return special.softmax(log_likelihood(sums, groups), axis=-2)
+
+
+def objective(sums: Floats, groups: Groups, strength: float) -> Floats:
+    """What `learn` maximises, for each run."""
+    lines = ((groups.alpha - 1) ** 2 + groups.beta**2).sum(axis=(-2, -1))
+    distance = lines + ((groups.sigma - PRIOR_SIGMA) ** 2).sum(axis=-1)
+    fit = special.logsumexp(log_likelihood(sums, groups), axis=-2).sum(axis=-1)
+    return fit - strength * distance
 
 
 def learn(sums: Floats, groups: Groups, strength: Floats, *, pinned: bool) -> Groups:

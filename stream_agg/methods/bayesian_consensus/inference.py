@@ -56,6 +56,29 @@ def gibbs_sample(
     return np.array(chain[1:])
 
 
+def sampled_means(
+    segments: Segments,
+    forecasts: Floats,
+    counted: Floats,
+    membership: Floats,
+    groups: Groups,
+    prior_precision: float,
+    seed: int,
+) -> Floats:
+    """The mean of `gibbs_sample` on each question, from the forecasts whose `counted` is 1.
+
+    Every chain has the same seed and takes its forecasts sorted, so the result depends neither on
+    the other questions nor on the order of the forecasts. It is NaN if none counts.
+    """
+    order = np.lexsort((*membership, forecasts, segments.owner))
+    means = np.full(len(segments), np.nan)
+    for at, rows in enumerate(np.split(order, segments.starts[1:])):
+        if len(rows := rows[counted[rows] > 0]):
+            crowd = forecasts[rows], membership[:, rows], groups
+            means[at] = gibbs_sample(*crowd, prior_precision=prior_precision, seed=seed).mean()
+    return means
+
+
 def forecaster_terms(membership: Floats, groups: Groups) -> Floats:
     """What each forecaster adds to the sums of `posterior`: α²/σ², α/σ² and αβ/σ².
 

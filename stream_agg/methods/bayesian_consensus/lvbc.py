@@ -1,13 +1,13 @@
 """Latent variable Bayesian consensus (section 5), and Bayesian regression, its one-group case."""
 
 from functools import cached_property
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from msgspec import Meta
 
-from stream_agg.events.kinds import BAND_LEVELS, NUMBER_KINDS
-from stream_agg.methods.arrays import Floats
+from stream_agg.events.kinds import NUMBER_KINDS
+from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.base import Method, Model, Pooled, Roster
 from stream_agg.methods.bayesian_consensus.changes import (
     MIN_QUESTIONS,
@@ -16,20 +16,34 @@ from stream_agg.methods.bayesian_consensus.changes import (
     learnable,
     usable_changes,
 )
-from stream_agg.methods.bayesian_consensus.groups import Groups, learn, memberships, random_starts
+from stream_agg.methods.bayesian_consensus.estimators import estimate_by_class
+from stream_agg.methods.bayesian_consensus.groups import (
+    Groups,
+    learn,
+    memberships,
+    random_starts,
+)
 from stream_agg.methods.bayesian_consensus.inference import (
     PRIOR_PRECISION,
     chain_mean,
     forecaster_terms,
+    sampled_means,
 )
+from stream_agg.methods.bayesian_consensus.shared_error import (
+    SharedError,
+    fit_shared_error,
+    predict_with_shared_error,
+    without_absurd,
+)
+from stream_agg.methods.calibration import error_band
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.series import Moments, changes
 
 MAX_HELD_BACK = 1000
 """At most this many questions are held back to compare the runs, which bounds the cost."""
-MIN_FOR_BAND = 20
-"""The band needs the errors on this many held-back questions."""
+MAX_FOLDS = 10
+"""The model with a shared error is cross-validated on at most this many periods."""
 
 Strength = Annotated[float, Meta(ge=1e-3, le=1e9)]
 Strengths = Annotated[tuple[Strength, ...], Meta(min_length=1, max_length=16)]
@@ -47,15 +61,24 @@ class GroupModel(Model, frozen=True):
     """λ₀. It and `strength`, which is λ, did best on the held-back outcomes."""
     band: Floats
     """Quantiles of outcome − estimate on those outcomes, standardised; NaN if they were few."""
+    shared: SharedError | None = None
+    """None in the paper's model, whose errors are independent."""
 
     @cached_property
     def terms(self) -> Floats:
         """The `forecaster_terms` of the roster, followed by those of a newcomer."""
         return forecaster_terms(_with_newcomer(self.membership), self.groups)
 
+    def authors(self, panel: Panel) -> Ints:
+        """Each forecast's place in `terms`."""
+        return self.roster.find(panel) % (len(self.roster) + 1)
+
     def describe_forecasters(self) -> dict[str, dict[str, Any]]:
         """The likeliest group, from 1, and the share of the precision if everyone forecast."""
         precision = self.terms[0, :-1].mean(axis=1)
+        if self.shared:
+            own = dict(zip(self.shared.roster.names, self.shared.precision, strict=True))
+            precision = np.array([own[name] for name in self.roster.names])
         groups, weights = self.membership.argmax(axis=0) + 1, precision / precision.sum()
         return {
             name: {"group": int(group), "weight": float(weight)}
@@ -79,6 +102,7 @@ class GroupModel(Model, frozen=True):
             "strength": self.strength,
             "prior_precision": self.prior_precision,
             "groups": groups,
+            **(self.shared.explain() if self.shared else {}),
         }
 
 
@@ -113,33 +137,39 @@ class _GroupMethod(Method, frozen=True, kw_only=True):
         start = np.tile(np.arange(len(starts.sigma)), len(self.strengths))
         strength = np.array(self.strengths, np.float64).repeat(len(starts.sigma))
         runs = learn(earlier, starts.take(start), strength, pinned=self.pinned)
-        errors = self._errors(recent, roster, memberships(earlier, runs), runs)
+        membership = memberships(earlier, runs)
+        errors = self._errors(recent, roster, membership, runs)
         best, prior = np.unravel_index((errors**2).mean(axis=0).argmin(), errors.shape[1:])
 
-        roster, sums = _on_record(evidence.moments)
-        groups = learn(sums, runs.take(best), strength[best], pinned=self.pinned)
-        groups = groups.take(np.append(0, 1 + groups.sigma[1:].argsort()))
-        band = np.quantile(errors[:, best, prior], BAND_LEVELS, method="weibull")
-        if count < MIN_FOR_BAND:
-            band[:] = np.nan
         chosen = float(strength[best]), self.prior_precisions[prior]
+        tested = GroupModel(roster, runs.take(best), membership[best], *chosen, np.empty(0))
+        missed = changes(recent)[1] - self._estimate(recent, tested)[0]
+
+        roster, sums = _on_record(evidence.moments)
+        groups = learn(sums, runs.take(best), strength[best], pinned=self.pinned).by_noise()
+        answered = np.isfinite(missed)
+        band = error_band(missed[answered], recent.cutoff[answered])
         return GroupModel(roster, groups, memberships(sums, groups), *chosen, band)
 
     def predict(self, panel: Panel, model: GroupModel | None) -> Pooled | None:
         if model is None:
             return None
-        segments = panel.segments
-        author = model.roster.find(panel) % (len(model.roster) + 1)
+        if model.shared:
+            authors = model.authors(panel)
+            return predict_with_shared_error(panel, model.shared, model.terms, authors, model.band)
+        change, weights = self._estimate(panel, model)
+        band = in_units(panel, change[:, None] + model.band) if panel.kind == "numeric" else None
+        return Pooled(consensus_at(panel, change), band, weights)
+
+    def _estimate(self, panel: Panel, model: GroupModel) -> tuple[Floats, Floats]:
+        """Each question's change under the paper's model, and each forecast's share in it."""
+        segments, author = panel.segments, model.authors(panel)
         forecasts, counted = usable_changes(panel)
         change, up = chain_mean(
             segments, author, forecasts, counted, model.terms, model.prior_precision
         )
         if_down, if_up = (segments.normalise(counted * p[author]) for p in model.terms[0].T)
-        return Pooled(
-            consensus_at(panel, change),
-            in_units(panel, change[:, None] + model.band) if panel.kind == "numeric" else None,
-            if_down + segments.spread(up) * (if_up - if_down),
-        )
+        return change, if_down + segments.spread(up) * (if_up - if_down)
 
     def _starts(self, sums: Floats, previous: GroupModel | None) -> Groups:
         """The groups from which each run starts, with the runs along the first axis."""
@@ -160,8 +190,8 @@ class Lvbc(_GroupMethod, frozen=True, kw_only=True):
     """Latent variable Bayesian consensus: undo the bias of groups of like forecasters.
 
     A forecaster of group k reports the change X as N(α[k, ξ]·X + β[k, ξ], σ[k]²), with
-    ξ = 1{X > 0}. Group 1 is unbiased. The consensus is the mean of the Gibbs sampler for X, in
-    closed form. A newcomer belongs to each group in proportion to its size.
+    ξ = 1{X > 0}. Group 1 is unbiased. A newcomer belongs to each group in proportion to its size.
+    By default the crowd also shares an error, as `shared_error` describes.
     """
 
     name = "lvbc"
@@ -172,6 +202,39 @@ class Lvbc(_GroupMethod, frozen=True, kw_only=True):
     restarts: Annotated[int, Meta(ge=1, le=100)] = 10
     """Random starts for each λ. A refit starts from the last model and a third as many."""
     seed: Annotated[int, Meta(ge=0)] = 0
+    estimator: Literal[
+        "shared_error", "paper", "gibbs", "naive", "conservative", "greedy", "bayesian"
+    ] = "shared_error"
+    """All but the first fit the paper's model. "paper" is then the mean of its Gibbs sampler in
+    closed form, "gibbs" runs that sampler, and the others are the estimators of section 3.
+    """
+
+    def fit(self, evidence: Evidence, previous: GroupModel | None) -> GroupModel | None:
+        if self.estimator != "shared_error":
+            return super().fit(evidence, previous)
+        known = learnable(evidence.resolved)
+        if len(known) < MIN_QUESTIONS or len(known := without_absurd(known)) < MIN_QUESTIONS:
+            return None
+        strength, folds = min(self.strengths), min(round(1 / self.held_back), MAX_FOLDS)
+        groups, membership, band, shared = fit_shared_error(
+            known, lambda sums: self._starts(sums, None), strength, folds
+        )
+        return GroupModel(
+            shared.roster, groups, membership, strength, PRIOR_PRECISION, band, shared
+        )
+
+    def _estimate(self, panel: Panel, model: GroupModel) -> tuple[Floats, Floats]:
+        change, weights = super()._estimate(panel, model)
+        if self.estimator in ("shared_error", "paper"):
+            return change, weights
+        membership = _with_newcomer(model.membership)[:, model.authors(panel)]
+        crowds = panel.segments, *usable_changes(panel)
+        prior = model.prior_precision
+        if self.estimator == "gibbs":
+            return sampled_means(*crowds, membership, model.groups, prior, self.seed), weights
+        lines = membership.argmax(axis=0), panel.segments.spread(1 * (change > 0))
+        alpha, beta = model.groups.alpha[lines], model.groups.beta[lines]
+        return estimate_by_class(self.estimator, *crowds, lines[0] == 0, alpha, beta)
 
     def _starts(self, sums: Floats, previous: GroupModel | None) -> Groups:
         if previous is None or len(previous.groups.sigma) != self.groups:

@@ -27,7 +27,7 @@ def revealed_values(
     >>> revealed_values(np.diag([0.3, 0.4]), np.array([[1.0, 2.0]]), prior_mean=0)
     array([3.])
     """
-    return _condition(sigma, values, prior_mean)[0]
+    return condition(sigma, values, prior_mean)[0]
 
 
 def revealed_probabilities(
@@ -40,7 +40,7 @@ def revealed_probabilities(
     The threshold t is −Φ⁻¹(prior). Without a prior, −t is estimated like a prior mean.
     """
     scores = probit(probabilities) * np.sqrt(1 - sigma.diagonal())
-    mean, variance = _condition(sigma, scores, None if prior is None else special.ndtri(prior))
+    mean, variance = condition(sigma, scores, None if prior is None else special.ndtri(prior))
     return special.ndtr(mean / np.sqrt(variance))
 
 
@@ -78,7 +78,7 @@ def validate(estimate: Floats, z: Floats, kappas: Sequence[float] | Floats) -> t
     return max(candidates, key=lambda candidate: conditional_log_likelihood(candidate[0], z))
 
 
-def _condition(
+def condition(
     sigma: Floats, values: Floats, prior_mean: Floats | float | None
 ) -> tuple[Floats, Floats]:
     """The mean of μ + Z₀ and the variance of Z₀ on each question, given values μ + Z."""

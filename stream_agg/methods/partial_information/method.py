@@ -1,85 +1,61 @@
-"""The partial information aggregator as a method: sections 5.1.2 and 5.2.2 of the paper."""
+"""The partial information aggregator as a method, in the paper's form and in one with noise."""
 
-from typing import Annotated, Any
+from typing import Annotated, Literal
 
 import numpy as np
 from msgspec import Meta
+from msgspec.structs import replace
 from scipy import special
 
 from stream_agg.events.kinds import Kind
 from stream_agg.methods.activity import ages, most_active
 from stream_agg.methods.arrays import Floats, clipped, probit
-from stream_agg.methods.base import Method, Model, Pooled, Roster
+from stream_agg.methods.base import Method, Pooled, Roster
+from stream_agg.methods.calibration import error_band, width_factor
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
+from stream_agg.methods.partial_information import noisy
 from stream_agg.methods.partial_information.covariance import (
     from_deviations,
     from_probits,
     pairwise_covariance,
 )
-from stream_agg.methods.partial_information.gaussian import (
-    kappa_grid,
-    revealed_probabilities,
-    revealed_values,
-    validate,
-)
+from stream_agg.methods.partial_information.factor import CommonFactor
+from stream_agg.methods.partial_information.gaussian import kappa_grid, validate
 from stream_agg.methods.partial_information.projection import project
-from stream_agg.methods.segments import Segments
-from stream_agg.methods.series import MAX_CHANGE
+from stream_agg.methods.partial_information.revealed import (
+    MIN_QUESTIONS,
+    centred,
+    narrowing,
+    revealed_numbers,
+    revealed_probits,
+)
+from stream_agg.methods.partial_information.scores import Scores, series_priors
+from stream_agg.methods.partial_information.structure import (
+    InformationStructure as InformationStructure,
+)
+from stream_agg.methods.robust import mean_shape
 from stream_agg.methods.tabulation import tabulate
-
-MIN_QUESTIONS = 5
-"""The fewest questions with differing forecasts that a model is fitted on."""
 
 VALIDATION_QUESTIONS = 100
 """The most questions that are held out to choose κ. Each costs a matrix inverse for each κ."""
 
-
-class InformationStructure(Model, frozen=True):
-    """Σ for the roster. δⱼ = Σⱼⱼ is the share of all information that j has, Σᵢⱼ the overlap."""
-
-    roster: Roster
-    sigma: np.ndarray[Any, Any]
-    kappa: float
-    questions: int
-
-    def describe_forecasters(self) -> dict[str, dict[str, Any]]:
-        shares = zip(self.roster.names, self.sigma.diagonal().tolist(), strict=True)
-        return {name: {"information": share} for name, share in shares}
-
-    def explain(self) -> dict[str, Any]:
-        delta = self.sigma.diagonal()
-        return {
-            "kappa": self.kappa,
-            "forecasters": len(delta),
-            "questions": self.questions,
-            "mean_information": float(delta.mean()),
-            "mean_overlap": float(self.sigma[np.triu_indices(len(delta), 1)].mean()),
-            "pooled_information": float(delta @ np.linalg.solve(self.sigma, delta)),
-        }
+MAX_OUTCOMES = 1000
+"""The model is checked against this many of the newest outcomes. Each costs a linear solve."""
 
 
 class PartialInformation(Method, frozen=True):
     """Counts shared information once, from how forecasts vary together; needs no outcomes.
 
-    Σ covers the most active forecasters. On each question, their forecasts are all replaced by
-    their revealed aggregate, and the other forecasts are kept. The consensus is the mean of the
-    result: of probits for probabilities, and of winsorised values for numbers. It therefore nears
-    the plain mean as Σ covers less of a crowd. If Σ covers fewer than two, the method is not ready.
-
-    The threshold or prior mean is estimated for each question, unless `known_prior` is set. For
-    the fit, numbers are measured from their crowd's mean in units of its spread, so series of any
-    size count alike. A numeric consensus keeps within the winsorised forecasts.
+    Σ covers the most active forecasters. The module `noisy` describes the default aggregate, and
+    `revealed` the paper's. Outcomes, where there are any, calibrate the band and the quantiles.
 
     κ is validated on every third recent question, held out from S. The paper validates in sample,
     which favours a large κ that fits the noise in S.
-
-    The model takes every forecaster to be calibrated, so whoever varies most is taken to know
-    most. Where forecasters differ by noise instead, it does worse than the mean.
     """
 
     name = "partial_information"
-    kinds = ("binary", "numeric")
+    kinds = ("binary", "numeric", "quantile")
     learns_from = "forecasts"
     model_type = InformationStructure
     patience = 0.25
@@ -93,19 +69,70 @@ class PartialInformation(Method, frozen=True):
     shrinkage: Annotated[float, Meta(ge=0, le=1e6)] = 5.0
     """The questions' worth of the average that is added to each variance and correlation."""
     winsorise: Annotated[float, Meta(ge=0, lt=0.5)] = 0.05
-    """The share of numbers pulled in at each end of a crowd; at least one in a crowd of three."""
+    """The share of numbers that the paper's form pulls in at each end; at least one of three."""
     known_prior: bool = False
     """Take a question's `prior` or `baseline` as all that its forecasters knew in common."""
+    estimator: Literal["noisy", "paper"] = "noisy"
+    """Whether forecasts may hold noise as well as information, or are as the paper has them."""
 
     def fit(
         self, evidence: Evidence, previous: InformationStructure | None
     ) -> InformationStructure | None:
         panel = evidence.crowds
+        if self.estimator == "noisy":
+            panel = panel.take(panel.counts >= 2)
         if len(panel) < MIN_QUESTIONS:
             return None
+        priors, prior = series_priors(panel), self._prior(panel)
+        if self.estimator == "noisy":
+            scores = Scores.of(panel, priors, prior).z
+        else:
+            values = probit(panel.points) if panel.kind == "binary" else self._winsorised(panel)
+            scores = centred(panel, values, prior)
+        if (model := self._structure(panel, scores, previous)) is None:
+            return None
+        model = replace(model, priors=priors)
+        if self.estimator == "noisy":
+            factor = CommonFactor.of(panel, scores)
+            means = {name: mean for name, (mean, _) in noisy.priors(panel.kind, factor).items()}
+            model = replace(model, factor=factor, coefficients=means)
+        return self._calibrated(model, _checked_on(evidence))
+
+    def predict(self, panel: Panel, model: InformationStructure | None) -> Pooled | None:
+        if model is None:
+            return None if panel.kind == "binary" or self.estimator == "paper" else _pool(panel)
+        if panel.kind == "binary" and not model.factor:
+            return Pooled(special.ndtr(revealed_probits(panel, model, self._prior(panel)))[:, None])
+        scores = Scores.of(panel, model.priors, self._prior(panel))
+        centre, shape = self._aggregate(panel, model, scores)
+        if panel.kind == "binary":
+            return Pooled(special.ndtr(centre))
+        if panel.kind == "quantile":
+            return Pooled(centre + model.width * shape)
+        band = centre + scores.unit[:, None] * model.band if model.band else None
+        return Pooled(centre, band)
+
+    def _aggregate(
+        self, panel: Panel, model: InformationStructure, scores: Scores
+    ) -> tuple[Floats, Floats]:
+        """A column of numbers, medians or probits, and any quantiles' distances from it."""
+        shape = _shape(panel)
+        if model.factor:
+            centre = noisy.aggregate(panel, model, scores)
+        else:
+            values, prior = self._winsorised(panel), self._prior(panel)
+            centre, variance = revealed_numbers(panel, model, values, prior)
+            if panel.kind == "quantile":
+                shape *= narrowing(panel, model, variance)[:, None]
+        return centre[:, None], shape
+
+    def _structure(
+        self, panel: Panel, scores: Floats, previous: InformationStructure | None
+    ) -> InformationStructure | None:
+        """Σ from each forecast's distance to its prior, or None if too few questions inform it."""
         members = most_active(panel, self.forecasters)
         roster = Roster(panel.names[member] for member in members)
-        scores = tabulate(panel, self._centred(panel), roster.find(panel), len(roster))
+        scores = tabulate(panel, scores, roster.find(panel), len(roster))
         scores = scores[np.argsort(ages(panel), kind="stable")]
         informative = ((~np.isnan(scores)).sum(axis=1) >= 2) & (np.abs(scores) > 1e-9).any(axis=1)
         scores = scores[informative]
@@ -121,25 +148,22 @@ class PartialInformation(Method, frozen=True):
         sigma = project(self._estimate(panel.kind, scores)[0], kappa)
         return InformationStructure(roster, sigma, kappa, len(scores))
 
-    def predict(self, panel: Panel, model: InformationStructure | None) -> Pooled | None:
-        if model is None:
-            return None
-        segments, places = panel.segments, model.roster.find(panel)
-        known = places >= 0
-
-        def with_the_rest(revealed: Floats, own: Floats) -> Floats:
-            pooled = segments.mean(np.where(known, segments.spread(revealed), own))
-            return np.where(segments.sum(known) >= 2, pooled, np.nan)[:, None]
-
-        if panel.kind == "binary":
-            table = tabulate(panel, panel.points, places, len(model.roster))
-            revealed = probit(revealed_probabilities(model.sigma, table, self._prior(panel)))
-            return Pooled(special.ndtr(with_the_rest(revealed, probit(panel.points))))
-        values = self._winsorised(panel)
-        table = tabulate(panel, values, places, len(model.roster))
-        revealed = revealed_values(model.sigma, table, self._prior(panel))
-        revealed = np.clip(revealed, segments.min(values), segments.max(values))
-        return Pooled(with_the_rest(revealed, values))
+    def _calibrated(self, model: InformationStructure, resolved: Panel) -> InformationStructure:
+        """The model with what outcomes teach: the coefficients, and the band or the width."""
+        if not len(resolved):
+            return model
+        scores = Scores.of(resolved, model.priors, self._prior(resolved))
+        if model.factor:
+            model = replace(model, coefficients=noisy.learn(resolved, model, scores))
+        if resolved.kind == "binary":
+            return model
+        centre, shape = self._aggregate(resolved, model, scores)
+        errors = resolved.outcome - centre[:, 0]
+        kept = np.isfinite(errors) & (scores.unit > 0)
+        errors, times = errors[kept], resolved.cutoff[kept]
+        if resolved.kind == "quantile":
+            return replace(model, width=width_factor(shape[kept], errors, resolved.levels, times))
+        return replace(model, band=tuple(error_band(errors / scores.unit[kept], times).tolist()))
 
     def _estimate(self, kind: Kind, scores: Floats) -> tuple[Floats, Floats]:
         """S, and what to divide the scores by to make information variables of them."""
@@ -157,29 +181,26 @@ class PartialInformation(Method, frozen=True):
     def _winsorised(self, panel: Panel) -> Floats:
         return panel.segments.winsorise(panel.points, self.winsorise, at_least=1)
 
-    def _centred(self, panel: Panel) -> Floats:
-        """Each forecast's distance from a first guess at the prior; NaN where it has no unit."""
-        segments, prior = panel.segments, self._prior(panel)
-        if panel.kind == "binary":
-            scores = probit(panel.points)
-            centre = np.where(np.isnan(prior), segments.mean(scores).mean(), probit(prior))
-            return scores - segments.spread(centre)
-        values = self._winsorised(panel)
-        if np.isfinite(prior).sum() >= MIN_QUESTIONS:
-            return _in_series_units(panel, values - segments.spread(prior))
-        low, high = segments.min(values), segments.max(values)
-        # Two forecasts are equally far from their mean whoever gave them, and cannot be winsorised.
-        width = np.where((high > low) & (panel.counts > 2), high - low, np.nan)
-        shares = (values - segments.spread(low)) / segments.spread(width)
-        deviations = shares - segments.spread(segments.mean(shares))
-        return deviations / segments.spread(np.sqrt(segments.mean(deviations**2)))
+
+def _checked_on(evidence: Evidence) -> Panel:
+    """The newest resolved questions. Probabilities are taken halfway through each one's life.
+
+    By the close, stale forecasts make a crowd look far more timid than it was for most of the time.
+    """
+    if evidence.kind != "binary" or not len(evidence.lives):
+        return evidence.resolved.take(slice(-MAX_OUTCOMES, None))
+    lives = evidence.lives.take(slice(-MAX_OUTCOMES, None))
+    return lives.at((lives.segments.min(lives.time) + np.fmin(lives.cutoff, lives.resolved)) / 2)
 
 
-def _in_series_units(panel: Panel, changes: Floats) -> Floats:
-    """Forecast changes over their series' median size, bounded; NaN where that is 0."""
-    size = np.nan_to_num(panel.segments.mean(np.abs(changes)))
-    _, series = np.unique(panel.series.astype(str), return_inverse=True)
-    ordered = size[series.argsort(kind="stable")]
-    usual = Segments.of_counts(np.bincount(series)).median(ordered, np.sign(ordered))[series]
-    unit = panel.segments.spread(np.where(usual > 0, usual, np.nan))
-    return (changes / unit).clip(-MAX_CHANGE, MAX_CHANGE)
+def _shape(panel: Panel) -> Floats:
+    """The mean quantiles as distances from their median, or a column of 0 for other kinds."""
+    if panel.kind != "quantile":
+        return np.zeros((len(panel), 1))
+    return mean_shape(panel, panel.segments.spread(1 / panel.counts))
+
+
+def _pool(panel: Panel) -> Pooled:
+    """The mean of numbers that the default form starts from, which needs no model."""
+    scores = Scores.of(panel, {}, np.full(len(panel), np.nan))
+    return Pooled(scores.restored(scores.pool)[:, None] + _shape(panel))

@@ -4,15 +4,19 @@ import numpy as np
 import pytest
 
 from stream_agg.methods import Aggregator, Panel
-from stream_agg.methods.bayesian_consensus import METHODS, InverseMse
+from stream_agg.methods.bayesian_consensus import METHODS, InverseMse, Lvbc
 from stream_agg.methods.storage import dump_model, load_model
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
+VARIANTS = {method.name: method() for method in METHODS} | {
+    estimator: Lvbc(estimator=estimator) for estimator in ("paper", "gibbs", "greedy")
+}
 
-@pytest.fixture(params=METHODS, ids=lambda method: method.name)
+
+@pytest.fixture(params=VARIANTS)
 def blank(request):
-    return Aggregator(request.param())
+    return Aggregator(VARIANTS[request.param])
 
 
 @pytest.fixture

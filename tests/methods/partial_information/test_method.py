@@ -5,11 +5,17 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
-from stream_agg.methods import Aggregator, Panel, create
-from stream_agg.methods.partial_information import InformationStructure, revealed_probabilities
+from stream_agg.methods import Aggregator, Panel, Roster, create
+from stream_agg.methods.partial_information import (
+    InformationStructure,
+    revealed_probabilities,
+    revealed_values,
+)
 from stream_agg.methods.storage import dump_model, load_model
 
 both_kinds = pytest.mark.parametrize("kind", ["binary", "numeric"])
+both_forms = pytest.mark.parametrize("estimator", ["noisy", "paper"])
+LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 
 
 def crowd(kind, questions=40, size=12, missing=0.3):
@@ -23,8 +29,9 @@ def crowd(kind, questions=40, size=12, missing=0.3):
     return z, outcome, delta
 
 
-def fitted(panel, **settings):
-    return Aggregator(create("partial_information", **settings)).fit(panel)
+def fitted(panel, estimator="paper", **settings):
+    """The paper's form, unless a test asks for both. `test_noisy` has the default alone."""
+    return Aggregator(create("partial_information", estimator=estimator, **settings)).fit(panel)
 
 
 def consensus(panel, **settings):
@@ -33,13 +40,15 @@ def consensus(panel, **settings):
     return result.values[:, 0]
 
 
-def test_planted_information_is_recovered_and_beats_the_mean():
+@both_forms
+def test_planted_information_is_recovered_and_beats_the_mean(estimator):
     forecasts, outcome, delta = crowd("binary", questions=600)
     panel = Panel.of("binary", forecasts)
-    described = fitted(panel).model.describe_forecasters()
+    described = fitted(panel, estimator).model.describe_forecasters()
     assert_allclose([described[name]["information"] for name in panel.names], delta, atol=0.07)
     mean = np.nanmean(forecasts, axis=1)
-    assert ((consensus(panel) - outcome) ** 2).mean() < 0.7 * ((mean - outcome) ** 2).mean()
+    pooled = consensus(panel, estimator=estimator)
+    assert ((pooled - outcome) ** 2).mean() < 0.7 * ((mean - outcome) ** 2).mean()
 
 
 @both_kinds
@@ -60,10 +69,12 @@ def test_each_question_may_have_its_own_unit_and_origin():
 
 @both_kinds
 @pytest.mark.parametrize("missing", [0, 0.3])
-def test_names_and_order_do_not_matter_even_when_activity_ties(kind, missing):
+@both_forms
+def test_names_and_order_do_not_matter_even_when_activity_ties(kind, missing, estimator):
     forecasts = crowd(kind, missing=missing)[0].round(1)
     shuffled = np.random.default_rng(1).permutation(forecasts, axis=1)
-    first, second = (consensus(Panel.of(kind, x), forecasters=7) for x in (forecasts, shuffled))
+    settings = {"estimator": estimator, "forecasters": 7}
+    first, second = (consensus(Panel.of(kind, x), **settings) for x in (forecasts, shuffled))
     assert_allclose(first, second, atol=1e-6)
 
 
@@ -117,8 +128,9 @@ def test_newcomers_count_by_their_number():
     [np.full((20, 5), 0.3), np.linspace(0, 1, 20)[:, None], np.eye(3)],
     ids=["unanimous", "alone", "few questions"],
 )
-def test_thin_evidence_gives_no_model(kind, forecasts):
-    assert fitted(Panel.of(kind, forecasts)).model is None
+@both_forms
+def test_thin_evidence_gives_no_model(kind, forecasts, estimator):
+    assert fitted(Panel.of(kind, forecasts), estimator).model is None
 
 
 @both_kinds
@@ -143,11 +155,58 @@ def test_a_known_prior_is_used_only_when_asked_for(kind):
     assert ((known - outcome) ** 2).mean() < ((estimated - outcome) ** 2).mean()
 
 
-def test_with_known_baselines_each_series_may_have_its_own_unit():
+@both_forms
+def test_with_known_baselines_each_series_may_have_its_own_unit(estimator):
     forecasts, unit = crowd("numeric")[0], np.tile([1e-6, 1e9], 20)
     panel = Panel.of("numeric", forecasts, baseline=0, series=["a", "b"] * 20)
     moved = Panel.of(
         "numeric", (forecasts + 5) * unit[:, None], baseline=5 * unit, series=panel.series
     )
-    expected = consensus(panel, known_prior=True)
-    assert_allclose(consensus(moved, known_prior=True) / unit - 5, expected, atol=1e-6)
+    expected, found = (consensus(x, known_prior=True, estimator=estimator) for x in (panel, moved))
+    assert_allclose(found / unit - 5, expected, atol=1e-6)
+
+
+def test_numbers_get_the_revealed_aggregate_within_the_winsorised_forecasts():
+    forecasts = crowd("numeric", missing=0)[0]
+    panel = Panel.of("numeric", forecasts)
+    aggregator, ordered = fitted(panel), np.sort(forecasts)
+    low, high = ordered[:, 1], ordered[:, -2]
+    in_order = forecasts[:, [int(name) for name in aggregator.model.roster.names]]
+    revealed = revealed_values(aggregator.model.sigma, in_order.T.clip(low, high).T)
+    assert_allclose(aggregator.predict(panel).values[:, 0], revealed.clip(low, high))
+
+
+def test_quantiles_are_those_of_the_outcome_given_all_forecasts():
+    """Section 2.2.2, with Σ and the prior known. The two forecasters see separate pieces."""
+    delta, medians = np.array([0.2, 0.4]), np.array([-0.4, 0.3])
+    stated = 10 + 2 * (medians[:, None] + np.outer(np.sqrt(1 - delta), special.ndtri(LEVELS)))
+    panel = Panel.of("quantile", [stated], levels=LEVELS, baseline=10)
+    model = InformationStructure(Roster(panel.names), np.diag(delta), kappa=100, questions=0)
+    method = create("partial_information", estimator="paper", known_prior=True)
+    expected = 10 + 2 * (medians.sum() + np.sqrt(1 - delta.sum()) * special.ndtri(LEVELS))
+    assert_allclose(Aggregator(method, model).predict(panel).values[0], expected)
+
+
+@both_forms
+@pytest.mark.parametrize("kind", ["numeric", "quantile"])
+def test_outcomes_calibrate_the_band_and_the_quantiles(kind, estimator):
+    forecasts, outcome, delta = crowd("numeric", questions=2000, missing=0.1)
+    levels = LEVELS if kind == "quantile" else ()
+    if kind == "quantile":
+        forecasts = forecasts[..., None] + np.outer(np.sqrt(1 - delta), special.ndtri(LEVELS))
+    panel = Panel.of(kind, forecasts, outcome=outcome, levels=levels)
+    result = fitted(panel.take(slice(1000)), estimator).predict(panel.take(slice(1000, None)))
+    below = outcome[1000:, None] < (result.band if kind == "numeric" else result.values)
+    assert_allclose(below.mean(axis=0), LEVELS, atol=0.04)
+
+
+@both_forms
+def test_there_is_no_band_without_outcomes(estimator):
+    panel = Panel.of("numeric", crowd("numeric")[0])
+    assert np.isnan(fitted(panel, estimator).predict(panel).band).all()
+
+
+def test_kappa_is_chosen_on_questions_that_the_estimate_has_not_seen():
+    """With as many forecasters as questions, the largest κ fits the noise best."""
+    model = fitted(Panel.of("binary", crowd("binary", 20, 20, missing=0)[0]), shrinkage=0).model
+    assert model.kappa < 200

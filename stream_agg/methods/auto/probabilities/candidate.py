@@ -14,7 +14,7 @@ from stream_agg.methods.partial_information import InformationStructure, Partial
 
 SCHEDULE = Schedule(patience=0.5)
 
-_CANDIDATE = PartialInformation(forecasters=30)
+_CANDIDATE = PartialInformation(forecasters=30, estimator="paper")
 
 
 def validate_candidate(
