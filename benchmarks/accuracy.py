@@ -1,6 +1,6 @@
 """The accuracy table: replay each real stream, and score the feed against the outcomes.
 
-    python benchmarks/accuracy.py DATA_FOLDER [--method NAME] [--only NAME...]
+    python benchmarks/accuracy.py DATA_FOLDER [--method NAME] [--set NAME=VALUE] [--only NAME...]
 
 A ratio is the feed's loss over a baseline's, so under 1 is better. Probabilities get the Brier
 score, summed over the questions. Numbers and quantiles get the absolute error or the weighted
@@ -14,9 +14,11 @@ The scoring shares no code with the product, and takes any feed, such as the con
 import argparse
 import gzip
 import json
+import re
 import resource
 import subprocess
 import sys
+import tempfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -230,11 +232,20 @@ def _beside(path: Path, role: str) -> Iterable[Event]:
     return _events(companion) if companion.exists() else ()
 
 
-def replay(path: Path, method: str) -> tuple[list[Event], float]:
-    """The feed of `stream-agg replay`, and the CPU seconds that it took."""
+def replay(path: Path, method: str, settings: Iterable[str] = ()) -> tuple[list[Event], float]:
+    """The feed of `stream-agg replay`, and the CPU seconds that it took.
+
+    Each of the method's `settings` is NAME=VALUE, as in the TOML file. A word needs no quotes.
+    """
     command = [sys.executable, "-m", "stream_agg", "replay", str(path), "--method", method]
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    lines = [re.sub(r"=\s*(?!true$|false$)([a-z_]+)$", r'="\1"', line) for line in settings]
+    with tempfile.TemporaryDirectory() as folder:
+        if lines:
+            config = Path(folder, "settings.toml")
+            config.write_text("\n".join([f"[methods.{method}]", *lines]))
+            command += ["--config", str(config)]
+        output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
     return [json.loads(line) for line in output.splitlines()], seconds
 
@@ -254,6 +265,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Print the accuracy table as Markdown.")
     parser.add_argument("folder", metavar="DATA_FOLDER", type=Path, help="it holds streams/")
     parser.add_argument("--method", metavar="NAME", default="auto", help="default: auto")
+    parser.add_argument(
+        "--set", metavar="NAME=VALUE", action="append", default=[], help="a setting of the method"
+    )
     parser.add_argument("--only", metavar="NAME", nargs="+", help="these streams alone")
     arguments = parser.parse_args()
     folder = arguments.folder / "streams"
@@ -270,7 +284,7 @@ def main() -> None:
     for name in arguments.only or names:
         path = folder / f"{name}{SUFFIX}"
         try:
-            feed, seconds = replay(path, arguments.method)
+            feed, seconds = replay(path, arguments.method, arguments.set)
         except subprocess.CalledProcessError as error:
             sys.exit(f"the replay of {name} ended with code {error.returncode}; see above")
         stream = Stream.read(path)

@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import special
 
-from stream_agg.methods import Aggregator, Panel, create
+from stream_agg.methods import Aggregator, Method, Panel, create
 from stream_agg.methods import bayesian_consensus as bc
 from stream_agg.methods import partial_information as pi
 from stream_agg.methods.arrays import Floats
@@ -142,6 +142,32 @@ def lvbc_propositions(images: Path) -> Iterator[Finding]:
     save(figure, images / "papers-propositions.png")
 
 
+def lvbc_errors(method: Method, alpha: float, beta: float) -> float:
+    """The RMSE on 1,000 questions after a fit on 1,000 others; 36 of 48 instruments are bad."""
+    errors = []
+    for run in range(5):
+        random, bad = np.random.default_rng(run), np.arange(48) < 36
+        x = random.uniform(-5, 5, (2000, 1))
+        readings = random.normal(np.where(bad, alpha * x + beta, x), np.where(bad, 1.5**0.5, 1))
+        fitted = Aggregator(method).fit(Panel.of("numeric", readings[:1000], outcome=x[:1000, 0]))
+        errors.append(fitted.predict(Panel.of("numeric", readings[1000:])).values - x[1000:])
+    return float(np.sqrt(np.square(errors).mean()))
+
+
+def lvbc_method(images: Path) -> Iterator[Finding]:
+    """Run the method `lvbc` on the paper's process, without telling it who is bad or how."""
+    methods = {"default": create("lvbc"), "median": create("median")}
+    for estimator in ("paper", "gibbs", "bayesian", "greedy", "conservative", "naive"):
+        methods[estimator] = create("lvbc", estimator=estimator)
+    for alpha, beta in [(1.2, 0.2), (0.8, -0.2)]:
+        rmse = {name: lvbc_errors(method, alpha, beta) for name, method in methods.items()}
+        yield Finding(
+            f"The method lvbc has an RMSE of at most 0.20 with 75% bad instruments of α = {alpha}",
+            max(rmse["default"], rmse["paper"], rmse["gibbs"]) <= 0.20,
+            ", ".join(f"{name} {error:.3f}" for name, error in rmse.items()),
+        )
+
+
 def information_worlds(forecasters: int, questions: int) -> Iterator[tuple[Floats, Floats, Floats]]:
     """Yield Σ, forecasts and outcomes for each run, simulated as in section 4 of the paper.
 
@@ -166,9 +192,9 @@ def information_errors(forecasters: int, questions: int) -> Floats:
     return np.sqrt(np.square(errors).mean(axis=2)).mean(axis=0)
 
 
-def method_error(*, known_prior: bool) -> float:
+def method_error(**settings: object) -> float:
     """The mean RMSE of the method `partial_information`, with 20 forecasters and 20 questions."""
-    blank, errors = Aggregator(create("partial_information", known_prior=known_prior)), []
+    blank, errors = Aggregator(create("partial_information", **settings)), []
     for _, z, outcome in information_worlds(20, 20):
         panel = Panel.of("numeric", z, baseline=0)
         errors.append(blank.fit(panel).predict(panel).values[:, 0] - outcome)
@@ -210,11 +236,17 @@ def partial_information(images: Path) -> Iterator[Finding]:
         gain[2] > gain[0] > 0,
         f"from N = 5 to 35 RMSE falls by {gain[2]:.2f} against {gain[0]:.2f}",
     )
-    known, unknown = method_error(known_prior=True), method_error(known_prior=False)
+    known, unknown = (method_error(estimator="paper", known_prior=each) for each in (True, False))
     yield Finding(
-        "The method partial_information does as well as estimated Σ when it has `known_prior`",
+        "The paper's form of partial_information does as well as estimated Σ with `known_prior`",
         known <= rmse[20, 20][2],
         f"RMSE {known:.2f}; {unknown:.2f} without it",
+    )
+    default = method_error()
+    yield Finding(
+        "The default partial_information has an RMSE of at most 0.30, with no prior and no outcome",
+        default <= 0.30,
+        f"RMSE {default:.3f}; {method_error(known_prior=True):.3f} with `known_prior`",
     )
 
 
@@ -282,7 +314,8 @@ def main() -> int:
     images = parser.parse_args().images
     images.mkdir(parents=True, exist_ok=True)
     failed = False
-    for study in (lvbc_figures, lvbc_propositions, extremizing_regions, partial_information):
+    studies = lvbc_figures, lvbc_propositions, lvbc_method, extremizing_regions, partial_information
+    for study in studies:
         for finding in study(images):
             print(
                 "holds" if finding.holds else "FAILS", f"{finding.text}\n      {finding.measured}"
