@@ -4,6 +4,7 @@ import threading
 import uuid
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from math import inf
 
 import msgspec
 from msgspec import Struct
@@ -80,6 +81,8 @@ class Claim:
     log_end: int = 0
     """Where the log ended at the claim. Up to there, newer versions may have been published."""
     has_withheld: bool = False
+    next_expiry: float = -inf
+    """No question in Redis expires before this, so until then Redis need not be asked."""
     has_expired: bool = False
     """Whether the last commit may have left questions in Redis that are past their retention."""
     withholding: list[bytes] = field(default_factory=list)
@@ -188,13 +191,17 @@ class ShardStore:
 
     def has_expired(self, claim: Claim, now: float) -> bool:
         """Whether any of the shard's questions is past its retention by that clock."""
-        return bool(self.client.zrangebyscore(claim.keys.expiry, "-inf", f"({now!r}", 0, 1))
+        return claim.next_expiry < now and bool(
+            self.client.zrangebyscore(claim.keys.expiry, "-inf", f"({now!r}", 0, 1)
+        )
 
     def fetch(self, wanted: Mapping[Claim, tuple[Collection[Key], float]]) -> None:
         """Load those of the wanted questions that exist, and find what is due by the given time."""
         pipeline = self.client.pipeline(transaction=False)
-        for claim, (_, received) in wanted.items():
-            pipeline.zrangebyscore(claim.keys.expiry, "-inf", f"({received!r}", 0, _EXPIRE_AT_ONCE)
+        expiring = {claim: now for claim, (_, now) in wanted.items() if claim.next_expiry < now}
+        for claim, now in expiring.items():
+            pipeline.zrangebyscore(claim.keys.expiry, "-inf", f"({now!r}", 0, _EXPIRE_AT_ONCE)
+            pipeline.zrange(claim.keys.expiry, 0, 0, withscores=True)
         readers = []
         for claim, (keys, _) in wanted.items():
             released = self._withheld(claim) if claim.can_release else []
@@ -205,10 +212,11 @@ class ShardStore:
                     part = names[start : start + READ_AT_ONCE]
                     ask_for_questions(pipeline, claim.keys, domain, part)
                     readers.append(claim)
-        replies = pipeline.execute()
-        for claim, members in zip(wanted, replies, strict=False):
-            claim.fetched.expired = list(map(decode_key, members))
-        for claim, reply in zip(readers, replies[len(wanted) :], strict=True):
+        replies = iter(pipeline.execute())
+        for claim in expiring:
+            claim.fetched.expired = list(map(decode_key, next(replies)))
+            claim.next_expiry = min((score for _, score in next(replies)), default=inf)
+        for claim, reply in zip(readers, replies, strict=True):
             for state, earlier in decode_questions(reply):
                 claim.shard.states[state.domain, state.question] = state
                 if earlier:
@@ -230,8 +238,10 @@ class ShardStore:
             for key in fetched.expired:
                 if key not in changes.states:
                     claim.shard.forget(key)
-            claim.has_expired = len(fetched.expired) == _EXPIRE_AT_ONCE or any(
-                state.expires < claim.shard.received for state in changes.states.values()
+            soonest = min((state.expires for state in changes.states.values()), default=inf)
+            claim.next_expiry = min(claim.next_expiry, soonest)
+            claim.has_expired = (
+                len(fetched.expired) == _EXPIRE_AT_ONCE or soonest < claim.shard.received
             )
             used = {*changes.states, *fetched.loaded, *fetched.expired}
             self._cache.settle(claim.shard, claim.questions, used)

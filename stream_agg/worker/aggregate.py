@@ -136,7 +136,7 @@ class Aggregate:
         self._publish([claim.outbox for claim in committed])
         all_packets = [packet for each in packets.values() for packet in each]
         self._metrics.count_batch([changes[claim] for claim in committed], all_packets)
-        for claim in self._let_go_of_lost(committed):
+        for claim in self._let_go_of_lost([claim for claim in committed if claim.outbox.keys]):
             self._republish(changes[claim].consensus)
 
     def _fill_outbox(self, claim: Claim, changes: Changes) -> None:

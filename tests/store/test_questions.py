@@ -102,3 +102,16 @@ def test_questions_beyond_the_cache_still_change_and_close(redis, monkeypatch):
     owner.commit([forecast("a", 51, "later", value=1)])
     owner.assert_stored()
     assert {owner.view.state("default", name).status for name in names} == {"closed"}
+
+
+def test_redis_is_asked_what_has_expired_only_once_something_may_have(redis):
+    owner = Owner(redis)
+    owner.commit(crowd(2))
+    claim, commands = owner.claim, lambda: owner.client.info("stats")["total_commands_processed"]
+    expires, before = claim.shard.states["default", "q"].expires, commands()
+    owner.store.fetch({claim: ([("default", "q")], expires)})
+    assert commands() == before + 1  # INFO itself.
+    for _ in range(2):
+        owner.store.fetch({owner.claim: ([], expires + 1)})
+        assert owner.claim.fetched.expired == [("default", "q")]
+        owner.claim_again()
