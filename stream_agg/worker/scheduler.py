@@ -29,15 +29,17 @@ from stream_agg.worker.metrics import Metrics
 
 log = logging.getLogger(__name__)
 
-_POLL_SECONDS = 0.1
+_POLL_SECONDS, _LONGEST_POLL = 0.25, 2.0
+_POLL_FACTOR = 200
+"""With many shards or domains, looks are spaced by this many times their processor time."""
 _REST_FACTOR = 4
 """A job rests this many times its processor time, so one busy domain takes a fifth of a core."""
 _REPORT_REST_SECONDS = 1.0
 _REST_PER_QUESTION = 0.003
 """A new model republishes every open question. This keeps that to a few percent of a worker."""
 _LONGEST_REST = 60
-_LOOK_SECONDS = 2.0
-"""While no shard moves and no job waits, the domains are looked at only this often."""
+_LOOK_SECONDS = 10.0
+"""While no shard or model moves and no job waits, the domains are gone through only this often."""
 _CHECKPOINT_LEASE_SECONDS = 20
 
 Job = tuple[str, Kind | None]
@@ -61,16 +63,22 @@ class Scheduler:
         self._rest_until: dict[Job, float] = {}
         self._failures: dict[Job, int] = {}
         self._shown: dict[str, int] = {}
+        self._seen: object = None
 
     def run(self) -> None:
         """Work until `stop`."""
         self._background = Background(self._settings, len(self._view.keys))
         try:
-            while not self._stopping.wait(_POLL_SECONDS):
+            pause = 0.0
+            while not self._stopping.wait(min(max(pause, _POLL_SECONDS), _LONGEST_POLL)):
                 try:
-                    self._look()
+                    began = time.thread_time()
+                    due = self._look()
+                    pause = _POLL_FACTOR * (time.thread_time() - began)
+                    for job, work in due:
+                        self._attempt(job, work)
                 except UNAVAILABLE:
-                    self._stopping.wait(1)  # The aggregate agent reports the outage.
+                    pause = 1.0  # The aggregate agent reports the outage.
         except AbandonedError:
             pass
         finally:
@@ -80,18 +88,18 @@ class Scheduler:
         self._stopping.set()
         self.publisher.abandon.set()
 
-    def _look(self) -> None:
-        positions = self._currency.positions
+    def _look(self) -> list[tuple[Job, Callable[[Lease], None]]]:
+        """Bring the metrics up to date, and return the jobs that are due."""
         is_current = self._currency.check()
-        if positions == self._currency.positions and time.monotonic() < self._look_at:
-            return
-        self._look_at = time.monotonic() + _LOOK_SECONDS
         statuses, reported = self._models.refit_statuses(), self._models.reported()
+        seen = (is_current, self._currency.positions, statuses, reported)
+        if seen == self._seen and time.monotonic() < self._look_at:
+            return []
         self._show(statuses, reported)
-        for job, work in self._due(statuses, reported) if is_current else ():
-            self._look_at = 0.0
-            if not self._stopping.is_set():
-                self._attempt(job, work)
+        due = list(self._due(statuses, reported)) if is_current else []
+        quiet_seconds = 0 if due else min(_LOOK_SECONDS, self._settings.refit_seconds)
+        self._seen, self._look_at = seen, time.monotonic() + quiet_seconds
+        return due
 
     def _due(
         self, statuses: Mapping[tuple[str, Kind], RefitStatus], reported: Mapping[str, int]
@@ -111,7 +119,7 @@ class Scheduler:
 
     def _attempt(self, job: Job, work: Callable[[Lease], None]) -> None:
         is_resting = time.monotonic() < self._rest_until.get(job, 0)
-        if is_resting or not (lease := self._models.acquire(job[0])):
+        if is_resting or self._stopping.is_set() or not (lease := self._models.acquire(job[0])):
             return
         spent = self._background.cpu_seconds
         try:
@@ -197,8 +205,9 @@ class Scheduler:
         report = self._background.run(hold, Jobs.report, lease.domain, delivered)
         if not self._currency.check():
             return
+        topic = self._settings.topic("scores")
         for key, event in report.scores:
-            self.publisher.send(self._settings.topic("scores"), key, event)
+            self.publisher.send(topic, key, event)
         self.publisher.send(self._settings.topic("metrics"), *report.metrics)
         self.publisher.flush()
         self._models.mark_reported(lease, report.version, report.metrics[1])
