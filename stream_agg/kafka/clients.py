@@ -34,6 +34,7 @@ def librdkafka_config(settings: Settings) -> dict[str, Any]:
         "socket.connection.setup.timeout.ms": timeout_ms,
         "topic.metadata.refresh.interval.ms": timeout_ms,
         "metadata.max.age.ms": 900_000,  # The default follows the interval above.
+        "socket.nagle.disable": True,  # Older clients would hold small requests back.
         "reconnect.backoff.max.ms": 2000,
         "enable.metrics.push": False,
         "logger": logging.getLogger("librdkafka"),

@@ -72,6 +72,8 @@ class Publisher:
 
     def flush(self) -> None:
         """Return once Kafka has acknowledged everything sent so far."""
+        if not self._unconfirmed:
+            return
         with self.delivering:
             self._deliver()
             while self._has_refused_batch():

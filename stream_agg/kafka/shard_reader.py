@@ -9,9 +9,10 @@ from stream_agg.kafka.fetching import Fetcher, offset_of
 from stream_agg.kafka.offsets import Partition
 
 _BATCH_BYTES = 16 * 2**20
-_WAIT_SECONDS = 0.1
+_FEW_BYTES = 2**16
+_WAIT_SECONDS = 0.25
 _WRITER_SECONDS = 1.0
-_LINGER_SECONDS = 0.003
+_LINGER_SECONDS = 0.002
 _LINGER_SECONDS_PER_BYTE = 0.005 / 2**20
 
 
@@ -58,21 +59,33 @@ class ShardReader:
         """Wait for a first record, for the rest of what intake is writing, and then a moment more.
 
         A question is computed once for each batch, so the wait pays. The moment grows with the
-        batch, since large records take longer to arrive.
+        batch, since large records take longer to arrive. A few records that came during the last
+        batch have waited already, and go at once.
         """
         batch: ShardBatch = {}
-        if not (taken := self._fetcher.take(_WAIT_SECONDS)):
+        size = self._take_into(batch, 0)
+        if batch and size < _FEW_BYTES:
+            return batch
+        size = size or self._take_into(batch, _WAIT_SECONDS)
+        if not batch:
             return batch
         self._await_writer(_WRITER_SECONDS)
-        size, written_at = 0, time.monotonic()
-        while taken:
-            for partition, records in taken.items():
-                found = batch.setdefault(partition.number, [])
-                found += (ShardRecord(offset_of(record), record.value()) for record in records)
-                size += sum(map(len, records))
+        written_at = time.monotonic()
+        while size < _BATCH_BYTES:
             deadline = written_at + _LINGER_SECONDS + size * _LINGER_SECONDS_PER_BYTE
-            taken = self._fetcher.take(deadline - time.monotonic()) if size < _BATCH_BYTES else {}
+            if not (more := self._take_into(batch, deadline - time.monotonic())):
+                break
+            size += more
         return batch
+
+    def _take_into(self, batch: ShardBatch, wait: float) -> int:
+        """Add the records that arrive within so many seconds, and return their bytes."""
+        size = 0
+        for partition, records in self._fetcher.take(wait).items():
+            found = batch.setdefault(partition.number, [])
+            found += (ShardRecord(offset_of(record), record.value()) for record in records)
+            size += sum(map(len, records))
+        return size
 
     def _require_positions_held(self) -> None:
         """When one shard's position is refused, look at all, so that the error is complete."""
