@@ -1,4 +1,4 @@
-"""`stream-agg state`: backing up, restoring and repairing the state in Redis."""
+"""`stream-agg state`: backing up, restoring, repairing, resharding and erasing from the state."""
 
 from pathlib import Path
 
@@ -7,12 +7,17 @@ from msgspec.structs import replace
 
 from stream_agg.cli.options import with_settings
 from stream_agg.engine.cursor import Cursor
+from stream_agg.engine.resharding import FIRST_OFFSET
 from stream_agg.errors import StreamAggError
-from stream_agg.kafka.reading import extents
-from stream_agg.kafka.topics import ensure_topics
-from stream_agg.settings import Settings
+from stream_agg.events.limits import MAX_ID_LENGTH
+from stream_agg.kafka import shard_log
+from stream_agg.kafka.reading import extents, first_value
+from stream_agg.kafka.topics import ensure_topics, find_topic
+from stream_agg.maintenance.erasing import Erasing
+from stream_agg.maintenance.resharding import Resharding
+from stream_agg.settings import MAX_SHARDS, Settings
 from stream_agg.store import backup, gaps
-from stream_agg.store.connection import connected
+from stream_agg.store.connection import Client, connected
 from stream_agg.store.models import ModelStore
 from stream_agg.store.view import View
 
@@ -21,7 +26,7 @@ _file = click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 
 @click.group("state")
 def command() -> None:
-    """Back up, restore and repair the state in Redis."""
+    """Back up, restore, repair and reshard the state in Redis, or erase a forecaster."""
 
 
 @command.command("backup")
@@ -37,12 +42,15 @@ def back_up(file: Path, settings: Settings) -> None:
 @command.command()
 @_file
 @click.option("--replace", "overwrite", is_flag=True, help="Overwrite the state that is there.")
-@with_settings("redis_url", "prefix")
+@with_settings("broker", "redis_url", "prefix")
 def restore(file: Path, overwrite: bool, settings: Settings) -> None:
     """Put the state in FILE into Redis. Workers then catch up from Kafka."""
     with connected(settings) as client:
+        advice = _check_shard_topic(settings, backup.header_of(file).shards)
         header = backup.restore(client, settings.prefix, file, replace=overwrite)
     click.echo(f"restored {header.shards} shards as of {header.time}")
+    if advice:
+        click.echo(advice, err=True)
     if header.prefix != settings.prefix:
         click.echo(
             f"The backup was made under the prefix {header.prefix}. Unless "
@@ -61,14 +69,8 @@ def skip_gap(dry_run: bool, settings: Settings) -> None:
     log's start.
     """
     with connected(settings) as client:
-        shards = ModelStore(client, settings.prefix).shard_count()
-        if shards is None:
-            raise StreamAggError(
-                f"Redis holds no state under the prefix {settings.prefix}; "
-                "check prefix and redis_url, or start a worker first"
-            )
-        topic = ensure_topics(replace(settings, shards=shards), ["shards"])["shards"]
-        view = View(client, settings, shards)
+        view = _view(client, settings)
+        topic = ensure_topics(replace(settings, shards=len(view.keys)), ["shards"])["shards"]
         view.models.check_layout(topic.partitions)
         # Redis is read first, so that a running worker's offset cannot seem past the end.
         stored = view.each_shard(lambda redis, keys: redis.hmget(keys.meta, ["offset", "cursor"]))
@@ -76,6 +78,9 @@ def skip_gap(dry_run: bool, settings: Settings) -> None:
         for number, (start, end) in enumerate(extents(settings, topic)):
             offset, cursor = stored[number]
             is_replaced = Cursor.stored(cursor).is_for_another(topic.id)
+            is_at_start = not start and (is_replaced or not offset)
+            if is_at_start and first_value(settings, topic, number) == shard_log.CONTINUATION:
+                start, is_replaced = FIRST_OFFSET, True
             positions.append(gaps.Position(number, int(offset or 0), start, end, is_replaced))
         outside = [position for position in positions if position.is_outside]
         for position in outside:
@@ -87,6 +92,90 @@ def skip_gap(dry_run: bool, settings: Settings) -> None:
         click.echo("no shard has a gap")
     elif dry_run:
         click.echo("nothing was changed")
+
+
+@command.command()
+@click.argument("count", metavar="N", type=click.IntRange(1, MAX_SHARDS))
+@with_settings("broker", "redis_url", "prefix")
+def reshard(count: int, settings: Settings) -> None:
+    """Move all state to N shards. Stop the workers first, and give it their settings.
+
+    If it is interrupted, run it again.
+    """
+    with connected(settings) as client:
+        Resharding(client, settings, count, click.echo).run()
+
+
+@command.command()
+@click.option("--forecaster", required=True, metavar="ID", help="The id to erase.")
+@click.option("--domain", metavar="NAME", help="Erase it from this domain only. [default: all]")
+@click.option(
+    "--wait",
+    type=click.FloatRange(0, 86_400),
+    default=180,
+    metavar="SECONDS",
+    help="How long to wait for the workers at each step. [default: 180]",
+)
+@with_settings("broker", "redis_url", "prefix")
+def erase(forecaster: str, domain: str | None, wait: float, settings: Settings) -> None:
+    """Remove a forecaster's id and forecasts for good. The workers must be running.
+
+    The id leaves Redis, the models, the checkpoints and the scores topic, and open questions are
+    computed again. If it is interrupted, run it again.
+    """
+    for flag, given in (("--forecaster", forecaster), ("--domain", domain)):
+        if given is not None and not _is_id(given):
+            raise StreamAggError(f"{flag} takes 1 to {MAX_ID_LENGTH} characters of valid Unicode")
+    with connected(settings) as client:
+        view = _view(client, settings)
+        if domain and not view.summaries_of(domain):
+            raise StreamAggError(
+                f"there is no domain {domain!r}; leave out --domain to erase from all"
+            )
+        Erasing(view, forecaster, domain, wait, click.echo).run()
+    click.echo("erased")
+
+
+def _is_id(text: str) -> bool:
+    return 0 < len(text) <= MAX_ID_LENGTH and text.encode(errors="replace").decode() == text
+
+
+def _view(client: Client, settings: Settings) -> View:
+    if (shards := ModelStore(client, settings.prefix).settled_shard_count()) is None:
+        raise StreamAggError(
+            f"Redis holds no state under the prefix {settings.prefix}; "
+            "check prefix and redis_url, or start a worker first"
+        )
+    return View(client, settings, shards)
+
+
+def _check_shard_topic(settings: Settings, shards: int) -> str | None:
+    """Refuse a backup of so many shards if workers could not use it. Otherwise, give any advice."""
+    name = settings.topic("shards")
+    try:
+        topic = find_topic(settings, name)
+    except StreamAggError as error:
+        return f"Could not check that {name} has {shards} partitions: {error}"
+    if topic and topic.partitions != shards:
+        if topic.partitions > shards and not any(
+            end for _, end in extents(settings, topic)[shards:]
+        ):
+            return (
+                f"{name} has {topic.partitions} partitions, so workers will not start until you "
+                f"run `stream-agg state reshard {topic.partitions}`."
+            )
+        raise StreamAggError(
+            f"the backup has {shards} shards, but {name} has {topic.partitions} partitions; "
+            "nothing was restored. Restore a backup that fits. Or give up what that topic holds: "
+            "stop the workers, delete it and the keys under the prefix, restore again, and run "
+            f"`stream-agg state skip-gap` and `stream-agg state reshard {topic.partitions}`"
+        )
+    if settings.shards != shards:
+        return (
+            f"The setting shards is {settings.shards}, but workers will use the backup's {shards}. "
+            f"To change that, run `stream-agg state reshard {settings.shards}`."
+        )
+    return None
 
 
 def _loss(position: gaps.Position) -> str:

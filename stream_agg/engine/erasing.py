@@ -56,7 +56,11 @@ def _strip(shard: Shard, domain: str, question: str, name: str) -> None:
     state = shard.states.get((domain, question))
     if not (state and is_mentioned(state, name)):
         return
+    options = _named_options(state)
     state.remove_forecaster(name)
+    if state.status == "open" and not state.resolutions:  # Otherwise an outcome may be one.
+        for option in options - _named_options(state):
+            state.definition.named.pop(option, None)
     if state.expires < shard.received:
         # Another reading of the log may have dropped it by now, so it must change nothing else.
         state.scored, shard.changes.states[domain, question] = None, state
@@ -64,6 +68,11 @@ def _strip(shard: Shard, domain: str, question: str, name: str) -> None:
     if state.status == "open" and state.is_shown:
         state.outdate()
     shard.touch(state)
+
+
+def _named_options(state: QuestionState) -> set[str]:
+    forms = (form for form in state.forecasts.forms if form.kind == "choice")
+    return {str(option) for form in forms for option in form.labels}
 
 
 def _forget(shard: Shard, domain: str, name: str) -> bool:

@@ -87,6 +87,11 @@ class RefitStatus(Struct, array_like=True, frozen=True):
         """This status without its last attempt, so that any evidence makes a refit due."""
         return replace(self, attempt=RefitAttempt())
 
+    def without_model(self) -> "RefitStatus":
+        """This status once its model is dropped. That takes a version, since reports change."""
+        version = self.version + 1
+        return replace(self, version=version, fitted=0, announced=True, checkpointed=False)
+
 
 @dataclass(frozen=True)
 class RefitResult:
@@ -171,10 +176,8 @@ def refit(
         status, attempt=attempt, attempted_at=now, version=version, resets=_resets(summaries)
     )
     if fitted is None:
-        if is_reset and status.fitted:  # Dropping a model takes a version, since reports change.
-            status = replace(
-                status, version=version + 1, fitted=0, announced=True, checkpointed=False
-            )
+        if is_reset and status.fitted:
+            status = status.without_model()
         return RefitResult(status, previous, unsound=unsound, is_reset=is_reset)
     aggregator, fit = fitted
     status = replace(status, succeeded_at=now, version=fit.version, fitted=fit.version)

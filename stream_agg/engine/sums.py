@@ -116,11 +116,17 @@ class ExactSums:
     def take_changes(self) -> dict[str, bytes | None]:
         """The rows that have changed since the last call, packed, or None for a removed one."""
         [slots] = self._changed.nonzero()
-        packed = self._rows.take(slots, axis=0).view(f"V{8 * self.columns.width}").ravel().tolist()
         changes: dict[str, bytes | None] = dict.fromkeys(self._removed)
-        changes.update(zip(CodedNames(self._slots, slots), packed, strict=True))
+        changes.update(zip(CodedNames(self._slots, slots), self._packed(slots), strict=True))
         self._changed[slots], self._removed = False, set()
         return changes
+
+    def stored(self) -> dict[str, bytes]:
+        """All rows, as `merge` takes them."""
+        return dict(zip(self.names, self._packed(np.arange(len(self._slots))), strict=True))
+
+    def _packed(self, slots: Ints) -> list[bytes]:
+        return self._rows.take(slots, axis=0).view(f"V{8 * self.columns.width}").ravel().tolist()
 
     def _add_to(self, names: Sequence[str], digits: Ints) -> Ints:
         slots = self._slots.codes_of(names)

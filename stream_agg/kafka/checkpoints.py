@@ -58,6 +58,8 @@ class Position(Struct, array_like=True, frozen=True):
     offset: int = 0
     since: int = 0
     """Its offset when the generation was begun. Nothing in the generation is older."""
+    replaces: str = ""
+    """From `state reshard`: the id of the old log. While that is in use, this is void."""
 
 
 class _Key(Struct, array_like=True, frozen=True):
@@ -112,9 +114,21 @@ class Checkpoints:
                     complete.append(Checkpoint(name, *ids, number + 1, part.closes))
         return max(complete, key=lambda c: (c.generation, c.position.offset, c.parts), default=None)
 
-    def names_beside(self, name: Name) -> set[str]:
-        """The names that had any part in the same partition, at the last call of `newest`."""
-        return {text for text, parts in self._found[self._partition(name)].items() if parts}
+    def shard_counts(self) -> set[int]:
+        """Each number of shards of which the first has any part here. Raises `UnreadableError`."""
+        first = Name.of_shard(0, 0)
+        self._catch_up(self._partition(first))
+        stem, found = first.text.removesuffix("0"), self._found[self._partition(first)]
+        return {
+            int(text.removeprefix(stem)) for text in found if found[text] and text.startswith(stem)
+        }
+
+    def keep_only(self, publisher: Publisher, shards: int) -> None:
+        """Drop the checkpoints of other numbers of shards. Each first shard's goes last."""
+        for other in self.shard_counts() - {shards}:
+            for number in reversed(range(other)):
+                self.newest(name := Name.of_shard(number, other))
+                self.drop(publisher, name)
 
     def leftovers(self, name: Name, kept: Checkpoint | None) -> list[bytes]:
         """The keys of generations older than that one, or of all, at the last call of `newest`."""

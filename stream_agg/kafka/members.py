@@ -4,6 +4,7 @@ from confluent_kafka import KafkaError, KafkaException
 from confluent_kafka.admin import AdminClient
 
 from stream_agg.engine.format import FORMAT
+from stream_agg.errors import StreamAggError
 from stream_agg.kafka.clients import CLIENT_ID, QUIET, librdkafka_config, request_timeout
 from stream_agg.settings import Settings
 
@@ -31,6 +32,15 @@ class GroupMembers:
             if error.args[0].code() == KafkaError.GROUP_ID_NOT_FOUND:
                 return []
             raise
+
+    def workers(self) -> list[str]:
+        """Like `client_ids`, for a command, which gives up if Kafka does not say."""
+        try:
+            return self.client_ids()
+        except KafkaException as error:
+            raise StreamAggError(
+                f"cannot see who is in the consumer group {self._group}: {error.args[0].str()}"
+            ) from None
 
     def has_older(self) -> bool:
         """Whether a worker that reads only format 1 may be a member."""

@@ -6,11 +6,12 @@ from contextlib import contextmanager
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
+from stream_agg.engine.cursor import may_be_same_topic
 from stream_agg.errors import StreamAggError
 from stream_agg.kafka.clients import QUIET, consumer_config, request_timeout
 from stream_agg.kafka.failures import is_passing, raise_unless_passing
 from stream_agg.kafka.fetching import close_in_background
-from stream_agg.kafka.offsets import Partition, end_offsets, start_offsets
+from stream_agg.kafka.offsets import Partition, end_offsets, from_librdkafka, start_offsets
 from stream_agg.kafka.topics import Topic
 from stream_agg.settings import Settings
 
@@ -77,6 +78,21 @@ def shard_bounds(settings: Settings, shards: Collection[int]) -> dict[int, tuple
             raise_unless_passing(error.args[0], "ask Kafka for offsets", settings)
             return {}
     return {partition.number: ends for partition, ends in bounds.items()}
+
+
+def committed_offset(settings: Settings, topic: Topic, number: int) -> int:
+    """Where the workers' group goes on in a partition, or 0 if it has no offset in this topic."""
+    with _consumer(settings) as consumer, _reading(topic, StreamAggError):
+        wanted = [TopicPartition(topic.name, number)]
+        [answer] = consumer.committed(wanted, settings.connect_timeout_seconds)
+        [offset] = from_librdkafka([answer]).values()
+    return max(offset, 0) if may_be_same_topic(answer.metadata or "", topic.id) else 0
+
+
+def first_value(settings: Settings, topic: Topic, number: int) -> bytes | None:
+    """Of the first record that a partition holds, if any."""
+    with partition_reader(settings, topic, number) as reader:
+        return next((record.value() for record in reader.records(reader.start)), None)
 
 
 def has_records(settings: Settings, role: str) -> bool:

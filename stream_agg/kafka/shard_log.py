@@ -13,6 +13,9 @@ from stream_agg.errors import StreamAggError
 _encode = msgspec.msgpack.Encoder().encode
 _decode = msgspec.msgpack.Decoder(Entry).decode
 
+CONTINUATION = bytes([FORMAT]) + _encode("resharded")
+"""The first record of a log that continues an earlier one. A shard with state starts after it."""
+
 
 def pack(entry: Entry) -> bytes:
     return bytes([1 if isinstance(entry, Packet | FittedModel) else FORMAT]) + _encode(entry)
@@ -26,6 +29,12 @@ def unpack(record: bytes | None, shard: int, offset: int) -> Entry:
     try:
         return _decode(memoryview(record or b"")[1:])
     except msgspec.DecodeError:
+        if record == CONTINUATION:
+            raise StreamAggError(
+                f"the log of shard {shard} goes on from the state that `state reshard` made, which "
+                "is neither in Redis nor in a checkpoint. Restore a backup made since, or go on "
+                "without that state after `stream-agg state skip-gap`"
+            ) from None
         raise StreamAggError(
             f"{where} was not written by stream-agg; nothing else may produce to that topic"
         ) from None

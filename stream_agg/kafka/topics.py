@@ -1,12 +1,17 @@
 """Reaching Kafka at start-up, and creating the topics that are missing."""
 
 import time
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Set
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
-from confluent_kafka.admin import AdminClient
+from confluent_kafka.admin import (  # type: ignore[attr-defined]
+    AdminClient,
+    ConfigResource,
+    ConfigSource,
+    ResourceType,
+)
 from confluent_kafka.cimpl import NewTopic
+from msgspec import Struct
 
 from stream_agg.engine.cursor import known_topic_id
 from stream_agg.errors import StreamAggError
@@ -22,12 +27,18 @@ _ADVICE = {
 """For the failures that waiting does not mend."""
 
 
-@dataclass(frozen=True)
-class Topic:
+class Topic(Struct, frozen=True):
     name: str
     partitions: int
     id: str
     """Differs when a topic is deleted and made again; empty where the broker does not say."""
+
+
+class Blueprint(Struct, frozen=True):
+    """What a topic that is made again keeps."""
+
+    replication: int
+    config: dict[str, str]
 
 
 def ensure_topics(
@@ -39,11 +50,9 @@ def ensure_topics(
     existing = cluster.partitions()
     if missing := [topic for name, topic in wanted.items() if name not in existing]:
         cluster.create(missing)
-        deadline = time.monotonic() + settings.connect_timeout_seconds
-        while not wanted.keys() <= (existing := cluster.partitions()).keys():
-            if time.monotonic() > deadline:
-                raise _cannot_create(missing, "they did not appear")
-            time.sleep(0.1)
+        if not cluster.comes_to(lambda names: wanted.keys() <= names):
+            raise _cannot_create(missing, "they did not appear")
+        existing = cluster.partitions()
     if as_member:
         cluster.require_group()
     ids = cluster.ids(list(wanted))
@@ -58,6 +67,48 @@ def existing_topic(settings: Settings, role: str) -> Topic:
         return Topic(name, partitions, "")
     raise StreamAggError(
         f"Kafka at {settings.broker} shows no topic {name}; check the setting prefix"
+    )
+
+
+def find_topic(settings: Settings, name: str) -> Topic | None:
+    """The topic of that name with its id, if there is one."""
+    return _Cluster(settings).find(name)
+
+
+def blueprint_of(settings: Settings, role: str, warn: Callable[[str], None]) -> Blueprint:
+    """A topic's own configuration or, if the principal may not read that, a new topic's."""
+    cluster, name = _Cluster(settings), settings.topic(role)
+    replication = 0
+    try:
+        replication = cluster.replication(name)
+        config = cluster.own_config(name)
+    except KafkaException as error:
+        if not replication or error.args[0].code() != KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            raise StreamAggError(f"cannot describe {name}: {error.args[0].str()}") from None
+        warn(f"this principal lacks DescribeConfigs on {name}, so its configuration is not kept")
+        config = _specification(settings, role).config or {}
+    return Blueprint(replication, config)
+
+
+def remake_topic(settings: Settings, role: str, partitions: int, blueprint: Blueprint) -> Topic:
+    """Delete a topic if it exists, and create it again, empty."""
+    cluster, name = _Cluster(settings), settings.topic(role)
+    new = NewTopic(name, partitions, blueprint.replication, config=blueprint.config)
+    try:
+        if name in cluster.partitions():
+            cluster.delete(name)
+        is_gone = cluster.comes_to(lambda names: name not in names)
+        cause = cluster.try_creating([new]).get(name) if is_gone else "it did not go away"
+    except KafkaException as error:
+        cause = error.args[0].str()
+    if not cause and cluster.comes_to(lambda names: name in names):
+        topic = cluster.find(name)
+        if topic and topic.partitions == partitions:
+            return topic
+    raise StreamAggError(
+        f"cannot make the topic {name} again ({cause or 'it did not appear as it was asked for'}). "
+        "Have it deleted, and created as follows with a replication factor of "
+        f"{blueprint.replication}; then run this command again:\n{_described(new)}"
     )
 
 
@@ -121,22 +172,59 @@ class _Cluster:
         topics = metadata.topics.items()
         return {name: len(topic.partitions) for name, topic in topics if topic.partitions}
 
+    def find(self, name: str) -> Topic | None:
+        partitions = self.partitions().get(name)
+        return Topic(name, partitions, self.ids([name]).get(name, "")) if partitions else None
+
+    def comes_to(self, condition: Callable[[Set[str]], bool]) -> bool:
+        """Whether the topics' names meet the condition in time. Brokers learn of a change late."""
+        deadline = time.monotonic() + self._timeout
+        while not condition(self.partitions().keys()):
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.1)
+        return True
+
+    def own_config(self, name: str) -> dict[str, str]:
+        """What is set on the topic itself. Raises `KafkaException`."""
+        resource = ConfigResource(ResourceType.TOPIC, name)
+        results = self._admin.describe_configs([resource], request_timeout=self._timeout)
+        return {
+            entry.name: entry.value
+            for entry in results[resource].result().values()
+            if ConfigSource(entry.source) is ConfigSource.DYNAMIC_TOPIC_CONFIG
+        }
+
+    def replication(self, name: str) -> int:
+        """Raises `KafkaException`."""
+        results = self._admin.describe_topics(
+            TopicCollection([name]), request_timeout=self._timeout
+        )
+        return len(results[name].result().partitions[0].replicas)
+
+    def delete(self, name: str) -> None:
+        """Raises `KafkaException`."""
+        self._admin.delete_topics([name], request_timeout=self._timeout)[name].result()
+
     def create(self, topics: list[NewTopic]) -> None:
         if not self._has_controller:
             # librdkafka's embedded cluster has no admin interface; asking for a topic makes it.
             for topic in topics:
                 self._admin.list_topics(topic.topic, timeout=self._timeout)
             return
+        if refused := self.try_creating(topics):
+            failed = [topic for topic in topics if topic.topic in refused]
+            raise _cannot_create(failed, next(iter(refused.values())))
+
+    def try_creating(self, topics: list[NewTopic]) -> dict[str, str]:
+        """Return the cause for each topic that was refused, and does not exist already."""
         results = self._admin.create_topics(topics, request_timeout=self._timeout)
         errors = {name: result.exception() for name, result in results.items()}
-        refused = {
+        return {
             name: error.args[0].str()
             for name, error in errors.items()
             if error and error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS
         }
-        if refused:
-            failed = [topic for topic in topics if topic.topic in refused]
-            raise _cannot_create(failed, next(iter(refused.values())))
 
     def ids(self, names: list[str]) -> dict[str, str]:
         return topic_ids(self._admin, names, self._timeout) if self._has_controller else {}
@@ -168,10 +256,11 @@ def _failure(error: KafkaError) -> int:
     return KafkaError._SSL if "SSL alert" in error.str() else error.code()
 
 
-def _cannot_create(topics: list[NewTopic], cause: str) -> StreamAggError:
-    def described(topic: NewTopic) -> str:
-        config = (f"{name}={value}" for name, value in (topic.config or {}).items())
-        return f"  {topic.topic}: " + ", ".join([f"{topic.num_partitions} partitions", *config])
+def _described(topic: NewTopic) -> str:
+    config = (f"{name}={value}" for name, value in (topic.config or {}).items())
+    return f"  {topic.topic}: " + ", ".join([f"{topic.num_partitions} partitions", *config])
 
-    listing = "\n".join(map(described, topics))
+
+def _cannot_create(topics: list[NewTopic], cause: str) -> StreamAggError:
+    listing = "\n".join(map(_described, topics))
     return StreamAggError(f"cannot create topics ({cause}). Have these created:\n{listing}")

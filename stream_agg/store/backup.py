@@ -12,6 +12,7 @@ import tempfile
 import time
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, BinaryIO, Literal
 
@@ -51,11 +52,10 @@ class Header(_Signature, frozen=True):
 def back_up(client: Client, prefix: str, path: Path) -> Header:
     """Write the state under a prefix to a file, which appears only once it is whole."""
     models = ModelStore(client, prefix)
-    if (shards := models.shard_count()) is None:
+    if (shards := models.settled_shard_count()) is None:
         raise StreamAggError(
             f"Redis holds no state under the prefix {prefix}; check prefix and redis_url"
         )
-    models.check_layout(shards)
     now = format_time(int(time.time()))
     header = Header("stream-agg backup", models.format(), now, prefix, shards)
     try:
@@ -76,6 +76,11 @@ def back_up(client: Client, prefix: str, path: Path) -> Header:
     return header
 
 
+def header_of(path: Path) -> Header:
+    with _opened(path) as file:
+        return _read_header(file, path)
+
+
 def restore(client: Client, prefix: str, path: Path, *, replace: bool = False) -> Header:
     """Put a backup into Redis under the prefix. Existing state is overwritten only on `replace`.
 
@@ -83,7 +88,7 @@ def restore(client: Client, prefix: str, path: Path, *, replace: bool = False) -
     step, after which the worker that owned it can no longer commit and must claim it again.
     """
     try:
-        with path.open("rb") as file:
+        with _opened(path) as file:
             header = _read_header(file, path)
             ends = [not page.has_more for page in _read_pages(file)]
             if sum(ends) != header.shards + 1 or not ends[-1]:
@@ -96,13 +101,20 @@ def restore(client: Client, prefix: str, path: Path, *, replace: bool = False) -
         raise StreamAggError(
             "Redis lost data during the restore; run it again with --replace"
         ) from None
+    return header
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[BinaryIO]:
+    try:
+        with path.open("rb") as file:
+            yield file
     except (gzip.BadGzipFile, zlib.error, EOFError, msgspec.DecodeError, UnicodeError) as error:
         raise StreamAggError(
             f"{path} is damaged or is not a backup ({error}); nothing was restored"
         ) from None
     except OSError as error:
         raise StreamAggError(f"cannot read {path}: {error.strerror or error}") from None
-    return header
 
 
 def _slots(prefix: str, shards: int) -> list[Slot]:
@@ -172,11 +184,11 @@ def _of_one_slot(pages: Iterator[Page]) -> Iterator[Page]:
 
 def _check_destination(client: Client, prefix: str, shards: int, replace: bool) -> None:
     """Refuse a prefix that has another number of shards or, unless `replace`, any state."""
-    present = ModelStore(client, prefix).shard_count()
+    present = ModelStore(client, prefix).settled_shard_count()
     if present not in (None, shards):
         raise StreamAggError(
             f"the backup has {shards} shards, but the state under the prefix {prefix} has "
-            f"{present}; restore it under another prefix"
+            f"{present}; restore it under another prefix, or delete the keys under this one"
         )
     # An idle worker leaves its claims in an empty Redis. Only a shard with a domain has state.
     if not replace and any(client.exists(ShardKeys(prefix, n).summaries) for n in range(shards)):

@@ -74,7 +74,7 @@ class SharedKeys:
     def __init__(self, prefix: str) -> None:
         self._base = f"{prefix}:{{shared}}"
         self.layout = f"{self._base}:layout"
-        """Hash: `format`, `shards` and, until that is finished, the number of `resharding`."""
+        """Hash: `format`, `shards` and, while it lasts, the target of `resharding` and a `plan`."""
         self.settings = f"{self._base}:lease-of-settings"
         """String: the settings that the shards are to run on. It expires unless it is renewed."""
         self.refit_statuses = f"{self._base}:learners"

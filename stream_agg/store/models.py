@@ -90,6 +90,12 @@ class ModelStore:
         require_known(int(version or FORMAT), "the state in Redis")
         return int(shards) if shards else None
 
+    def settled_shard_count(self) -> int | None:
+        """Like `shard_count`, but refuse state that is in the middle of being resharded."""
+        if shards := self.shard_count():
+            self.check_layout(shards)
+        return shards
+
     def acquire(self, domain: str) -> Lease | None:
         """Take the domain's lease, or return None if another holds it."""
         lease = Lease(domain, uuid.uuid4().hex)

@@ -18,7 +18,7 @@ _FIRST_COUNT, _LARGEST_COUNT = 8, 2000
 """How many items to ask for at once. Their size is unknown at first, and may be a megabyte."""
 _DRAFT_SECONDS = 86_400
 
-# Two scripts start with this, which lists every key in `names`. KEYS are the keys whose names are
+# Three scripts start with this, which lists every key in `names`. KEYS are the keys whose names are
 # fixed. ARGV[1] is a hash whose fields are the domains, and ARGV[2] is the number of stems that
 # follow; a stem and a domain make a key. Listing the domains inside the script means that none can
 # be added between the listing and what follows.
@@ -55,6 +55,9 @@ for at = 5 + stems, #ARGV, 2 do
 end
 if owner ~= '' then redis.call('HSET', KEYS[1], 'owner', owner) end
 return 1
+"""
+_DELETE = """
+for _, name in ipairs(names) do redis.call('UNLINK', name) end
 """
 _SCORES = """
 local scores = {}
@@ -125,9 +128,9 @@ class Slot:
 
     def scan(self, client: Client) -> Iterator[Page]:
         """Everything, as it is when each page is read. An item may come twice."""
-        yield from self._scan(client, self.keys)
+        yield from self.scan_keys(client, self.keys)
         for domain in client.hkeys(self.domains_key) if self.stems else ():
-            yield from self._scan(client, [stem + domain.decode() for stem in self.stems])
+            yield from self.scan_keys(client, [stem + domain.decode() for stem in self.stems])
 
     def replace(self, client: Client, pages: Iterable[Page], *, owner: str = "") -> None:
         """Write the pages beside the keys, and then put them in the keys' place in one step.
@@ -151,7 +154,12 @@ class Slot:
         finally:
             client.unlink(draft, *(f"{draft}:{name}" for name in names))
 
-    def _scan(self, client: Client, keys: Sequence[str]) -> Iterator[Page]:
+    def delete(self, client: Client) -> None:
+        """Remove all the keys in one step. A full Redis allows that too."""
+        self._run(client, _DELETE)
+
+    def scan_keys(self, client: Client, keys: Sequence[str]) -> Iterator[Page]:
+        """Like `scan`, for some of the keys, in their order. Each page is of one key."""
         pipeline = client.pipeline(transaction=False)
         for key in keys:
             pipeline.type(key)

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+from stream_agg.engine.cursor import Cursor
 from stream_agg.engine.domain import DomainSummary
 from stream_agg.engine.log import shard_of
 from stream_agg.engine.question import QuestionState
@@ -70,6 +71,10 @@ class View:
         fields = ShardPosition._fields
         replies = self.each_shard(lambda redis, keys: redis.hmget(keys.meta, fields))
         return [ShardPosition(owner, int(offset or 0), packed) for owner, offset, packed in replies]
+
+    def cursors(self) -> list[Cursor]:
+        replies = self.each_shard(lambda redis, keys: redis.hget(keys.meta, "cursor"))
+        return list(map(Cursor.stored, replies))
 
     def excluded(self, domain: str) -> set[str]:
         """The forecasters whom any shard excludes. All shards come to agree."""

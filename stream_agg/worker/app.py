@@ -4,8 +4,9 @@ import asyncio
 import logging
 import signal
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from typing import Protocol
 
 from msgspec.structs import replace
@@ -17,6 +18,7 @@ from stream_agg.kafka.topic_watcher import TopicWatcher
 from stream_agg.kafka.topics import INPUTS, ensure_topics
 from stream_agg.settings import TOPICS, Settings
 from stream_agg.store.connection import UNAVAILABLE, address, connect
+from stream_agg.store.models import ModelStore
 from stream_agg.store.view import View
 from stream_agg.web.server import serving
 from stream_agg.worker.agents import App
@@ -51,15 +53,17 @@ class Worker:
         """Reach Redis and Kafka, or raise one clear error."""
         self._settings = settings
         client = connect(settings)
-        topics = ensure_topics(settings, TOPICS, as_member=True)
+        with _using_redis(settings):
+            stored = ModelStore(client, settings.prefix).settled_shard_count()
+        # A shard topic that is missing, as after a restore, must fit the state.
+        sized = replace(settings, shards=stored or settings.shards)
+        topics = ensure_topics(sized, TOPICS, as_member=True)
         self._view = View(client, settings, topics["shards"].partitions)
         shards = topics["shards"].partitions
         self._configurer = Configurer(settings, self._view)
-        try:
+        with _using_redis(settings):
             self._view.models.check_layout(shards)
             self._configurer.step()
-        except UNAVAILABLE as error:
-            raise StreamAggError(f"cannot use Redis at {address(settings)}: {error}") from None
         if shards != settings.shards:
             log.warning(
                 "the setting shards is %d, but %s has %d partitions, and that is the number in "
@@ -151,6 +155,14 @@ class Worker:
             shards=self._aggregate.claiming,
             batches=[feeder.working for feeder in feeders],
         )
+
+
+@contextmanager
+def _using_redis(settings: Settings) -> Iterator[None]:
+    try:
+        yield
+    except UNAVAILABLE as error:
+        raise StreamAggError(f"cannot use Redis at {address(settings)}: {error}") from None
 
 
 def _in_background(run: Callable[[], None], name: str) -> asyncio.Future[None]:

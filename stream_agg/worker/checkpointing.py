@@ -152,18 +152,23 @@ class ShardCheckpointer:
         self._metrics.checkpoints.labels("written").inc()
 
 
-def find_shard(checkpoints: Checkpoints, number: int, shards: int) -> Checkpoint | None:
+def find_shard(
+    checkpoints: Checkpoints, number: int, shards: int, log_id: str
+) -> Checkpoint | None:
     """A shard's newest checkpoint. Raises if there are only those of another number of shards."""
-    name = Name.of_shard(number, shards)
-    checkpoint = checkpoints.newest(name)
-    others = {text for text in checkpoints.names_beside(name) if text.startswith("shard-0-of-")}
-    if number == 0 and not checkpoint and (others := others - {name.text}):
-        count = min(others).rpartition("-")[2]
+
+    def newest(count: int) -> Checkpoint | None:
+        found = checkpoints.newest(Name.of_shard(number, count))
+        return None if found and log_id and found.position.replaces == log_id else found
+
+    if (checkpoint := newest(shards)) or number:
+        return checkpoint
+    if count := next(filter(newest, sorted(checkpoints.shard_counts())), None):
         raise StreamAggError(
             f"Redis has no state, and the checkpoints are of {count} shards, but the shard topic "
             f"has {shards} partitions; make that topic again with {count}"
         )
-    return checkpoint
+    return None
 
 
 def recover_shard(

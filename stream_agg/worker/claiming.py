@@ -49,7 +49,7 @@ class Claimer:
         """Without a checkpoint the shard goes by its log alone, which says if that is too short."""
         store, slot = self._store, Slot.of_shard(ShardKeys(self._settings.prefix, number))
         try:
-            if checkpoint := find_shard(checkpoints, number, store.shards):
+            if checkpoint := find_shard(checkpoints, number, store.shards, store.log_id):
                 reached = checkpoint.position
                 is_same_log = may_be_same_topic(reached.log_id, store.log_id)
                 if offset is None or (is_same_log and reached.offset > offset):

@@ -47,6 +47,13 @@ def test_an_expired_question_loses_the_id_as_if_it_had_been_dropped():
     assert b"gone" not in msgspec.msgpack.encode(kept.changes.states["default", "q"])
 
 
+def test_an_open_question_loses_the_options_that_nobody_else_named():
+    theirs = forecast("gone", 1, probabilities={"x": 0.5, "z": 0.5})
+    other = forecast("a", 2, probabilities={"x": 0.25, "y": 0.75})
+    consensus = shard_after([theirs, other, ERASURE]).changes.consensus["default", "q"]
+    assert consensus.probabilities == other["probabilities"]
+
+
 def test_half_a_model_that_holds_the_id_is_dropped():
     cursor = Cursor()
     for domain, name in (("default", "gone"), ("other", "gone-not")):

@@ -12,9 +12,11 @@ from confluent_kafka.admin import (
 
 from stream_agg.demo.services import HOST
 from stream_agg.errors import StreamAggError
-from stream_agg.kafka.topics import ensure_topics
+from stream_agg.kafka.topics import Blueprint, ensure_topics, remake_topic
 from stream_agg.settings import TOPICS, load_settings
-from tests.security.operating import assert_refits, refusal_to_start, run
+from stream_agg.worker.checkpointing import checkpoint_topic
+from tests.maintenance.feeding import deliver
+from tests.security.operating import assert_as_replayed, assert_refits, crowd, refusal_to_start, run
 from tests.security.servers import SECRET, WRONG
 from tests.services.rig import wait_for
 
@@ -98,6 +100,31 @@ def test_a_limited_principal_is_told_what_it_lacks(
     rig.send([b"not JSON"])
     wait_for(rig.dead_letters)
     assert "resent 1" in run(rig, "dead-letters", "resend", "--reason=malformed", **way).stderr
+
+
+@pytest.mark.chaos
+def test_a_limited_principal_is_told_how_to_reshard(
+    secure_kafka, secure_redis, watched_rig, ways_in
+):
+    rig, way = watched_rig(secure_kafka, secure_redis.url, method="mean"), ways_in["SCRAM-SHA-512"]
+    prefix, read, write = rig.settings.prefix, AclOperation.READ, AclOperation.WRITE
+    grant(secure_kafka, ResourceType.TOPIC, f"{prefix}.", ResourcePatternType.PREFIXED, read, write)
+    grant(secure_kafka, ResourceType.GROUP, prefix, ResourcePatternType.LITERAL, read)
+    checkpoint_topic(rig.settings)
+    rig.send(crowd(0, 10))
+    deliver(rig)
+    refused, name = run(rig, "state", "reshard", 3, code=1, **way), rig.topics["shards"].name
+    assert "lacks DescribeConfigs" in refused.stdout
+    assert "Have it deleted, and created" in str(refused.exception)
+    assert f"{name}: 3 partitions, max.message.bytes" in str(refused.exception)
+
+    remake_topic(rig.settings, "shards", 3, Blueprint(1, {}))
+    assert "from 2 to 3" in run(rig, "state", "reshard", 3, **way).stdout
+    rig.forget_topics()
+    rig.start(**way)
+    rig.send(crowd(10, 20))
+    assert_as_replayed(rig, crowd(0, 20))
+    assert "replaced the checkpoints" in run(rig, "state", "erase", "--forecaster=f0", **way).stdout
 
 
 def test_wrong_credentials_give_a_worker_one_line(secure_kafka, secure_redis, watched_rig, ways_in):

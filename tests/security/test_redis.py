@@ -9,6 +9,7 @@ from stream_agg.demo.services import HOST
 from stream_agg.errors import StreamAggError
 from stream_agg.settings import load_settings
 from stream_agg.store.connection import connect
+from tests.maintenance.feeding import deliver
 from tests.security.operating import (
     assert_as_replayed,
     assert_refits,
@@ -50,6 +51,22 @@ def test_a_cluster_serves_refits_and_backups(apache_kafka, cluster, watched_rig,
     assert [node.admin.acl_log() for node in cluster] == [[], [], []]
     admin = connect(load_settings(rig.options | {"redis_url": url.replace("worker@", "")}, {}))
     assert stored(admin, "test-copy") == stored(admin, rig.settings.prefix)
+
+
+@pytest.mark.chaos
+def test_a_cluster_is_resharded_and_erased_from(apache_kafka, cluster, watched_rig, files):
+    options = {"redis_cluster": True, "redis_ca_file": str(files.ca), "method": "mean"}
+    rig = watched_rig(
+        apache_kafka, cluster[0].tls_url, redis_password_file=files.password, **options
+    )
+    rig.send(crowd(0, 20))
+    deliver(rig)
+    run(rig, "state", "reshard", 5)
+    rig.forget_topics()
+    rig.start()
+    assert_as_replayed(rig, crowd(0, 20))
+    assert "from 20 questions" in run(rig, "state", "erase", "--forecaster=f0").stdout
+    assert [node.admin.acl_log() for node in cluster] == [[], [], []]
 
 
 @pytest.mark.chaos

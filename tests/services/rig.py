@@ -143,6 +143,12 @@ class Rig:
         self._view = self._view or View(connect(self.settings), self.settings, shards)
         return self._view
 
+    def forget_topics(self):
+        """Look at them afresh, as after the shard topic was made again."""
+        self._offsets.close()
+        self._offsets = Consumer(self._client | {"group.id": self.settings.prefix})
+        self._topics = self._view = None
+
     def environment(self, **options):
         given = (self.options | options).items()
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(ENV_PREFIX)}
@@ -172,7 +178,7 @@ class Rig:
         assert producer.flush(120) == 0
 
     def partitions(self, *roles):
-        topics = {self.topics[role] for role in roles}
+        topics = {self.topics.get(role) or existing_topic(self.settings, role) for role in roles}
         return [TopicPartition(t.name, number) for t in topics for number in range(t.partitions)]
 
     def _marks(self, partition):

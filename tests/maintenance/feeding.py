@@ -1,0 +1,32 @@
+"""Filling the shard topic without a worker, as one did long ago or as one that was killed."""
+
+import threading
+from collections import defaultdict
+from types import SimpleNamespace
+
+import pytest
+
+from stream_agg.kafka.offsets import Partition
+from stream_agg.kafka.publisher import Publisher
+from stream_agg.worker.intake import Intake
+from stream_agg.worker.metrics import Metrics
+from stream_agg.worker.priority import Priority
+
+
+def deliver(rig, *, shards=None, now=None):
+    """Pass all input to those shards or to all, with the clock at `now`, and commit nothing."""
+    batch, upgraded, send = defaultdict(list), threading.Event(), Publisher.send
+    for record in rig.records("forecasts") + rig.records("resolutions"):
+        batch[Partition(record.topic(), record.partition())].append(record)
+    upgraded.set()
+
+    def send_some(self, topic, key, value, **options):
+        if topic != rig.topics["shards"].name or options["partition"] in shards:
+            send(self, topic, key, value, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if shards:
+            patch.setattr(Publisher, "send", send_some)
+        if now:
+            patch.setattr("stream_agg.worker.intake.time", SimpleNamespace(time=lambda: now))
+        Intake(rig.settings, rig.topics, Metrics(), Priority(), upgraded).process(batch)
