@@ -4,9 +4,11 @@ Over the recent resolved questions that they both answered, two forecasters are 
 
     Σ (difference of their deviations from the crowd)² + handicap  <  Σ tolerance
 
-Pairs that are alike are linked into groups, so a copy of a copy joins the original. Only the
-deviations and tolerances depend on the kind of question. Each stack's `votes` module then shares
-out the votes.
+Pairs that are alike are linked into groups, so a copy of a copy joins the original. Experts agree
+without copying, so a group that is far more accurate than the rest keeps its votes.
+
+Only the deviations and tolerances depend on the kind of question. Each stack's `votes` module then
+shares out the votes.
 """
 
 from typing import NamedTuple
@@ -16,6 +18,7 @@ import scipy
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
 from stream_agg.methods.arrays import Bools, Floats, Ints
+from stream_agg.methods.auto.polls import is_poll
 from stream_agg.methods.panel import Panel
 
 UNKNOWN, ORIGINAL = -1, 0
@@ -37,6 +40,10 @@ MAX_TYPICAL = 0.02
 """The typical difference is capped here, or experts who agree in a noisy crowd would be copies."""
 HANDICAP = 0.6
 """Probabilities start this many typical differences apart, as honest ones often tie when round."""
+POLL_EVIDENCE = 0.15
+"""Agreement counts only this much where everyone says 0 or 1, as it then often comes by chance."""
+EXPERTISE = 0.25
+"""A group of experts has less than this share of the others' mean square error."""
 
 
 class _Measure(NamedTuple):
@@ -46,6 +53,8 @@ class _Measure(NamedTuple):
     """An entry for each forecast."""
     tolerance: Floats
     """An entry for each question."""
+    outcome: Floats
+    """The deviation of a forecast that is exactly right, for each question."""
     handicap: float = 0.0
 
 
@@ -75,7 +84,10 @@ def find_copy_groups(resolved: Panel) -> Ints:
     if (copied := alike.any(axis=1)).any():
         graph = scipy.sparse.csr_array(alike[copied][:, copied])
         _, groups = scipy.sparse.csgraph.connected_components(graph, directed=False)
-        labels[np.flatnonzero(compared)[copied]] = groups + 1
+        member = np.zeros((len(copied), groups.max() + 1))
+        member[copied, groups] = 1
+        is_expert = _are_experts(x, given, member, measure.outcome)[groups]
+        labels[np.flatnonzero(compared)[copied]] = np.where(is_expert, ORIGINAL, groups + 1)
     return labels
 
 
@@ -90,6 +102,33 @@ def members_present(question: Ints, group: Ints) -> Ints:
     return ordered.searchsorted(keys, "right") - ordered.searchsorted(keys)
 
 
+def _are_experts(x: Floats, given: Floats, member: Floats, outcome: Floats) -> Bools:
+    """For each group, whether its accuracy explains its agreement.
+
+    `x` holds the deviations and `given` is 1 where there is one, both as questions × forecasters.
+    `member` is 1 for the members of each group, as forecasters × groups.
+
+    Errors are measured from the outcome, and also from the others' mean, because an outcome that
+    surprises everyone hides who knew most. Forecasters who always say exactly the same are copies
+    however good they are, unless they are always exactly right.
+    """
+
+    def moments(chosen: Floats) -> tuple[Floats, Floats, Floats]:
+        count = given @ chosen
+        mean, square = (power @ chosen / np.maximum(count, 1) for power in (x, x * x))
+        return count, mean, (square - mean**2) * count / np.maximum(count - 1, 1)
+
+    (present, own, own_variance), (rest, others, variance) = moments(member), moments(1 - member)
+
+    def total(terms: Floats) -> Floats:
+        return np.where((present > 0) & (rest > 1), terms, 0).sum(axis=0)
+
+    error, their_error = (total((mean - outcome[:, None]) ** 2) for mean in (own, others))
+    is_accurate = error < EXPERTISE * (their_error + total(variance))
+    is_central = total((own - others) ** 2) < EXPERTISE * total(variance)
+    return (is_accurate | is_central) & ((total(own_variance) > 1e-12) | (error < 1e-12))
+
+
 def _of_numbers(panel: Panel) -> _Measure:
     """Numbers have no natural unit, so they are compared in standard deviations of their crowd."""
     segments = panel.segments
@@ -98,8 +137,9 @@ def _of_numbers(panel: Panel) -> _Measure:
     limit = segments.spread(3 * np.fmax(np.abs(panel.outcome - median), panel.scale))
     distance = np.clip(panel.points - segments.spread(median), -limit, limit)
     unit = np.sqrt(segments.mean(distance**2))
-    deviation = distance / segments.spread(np.where(unit > 0, unit, np.inf))
-    return _Measure(deviation, np.where(unit > 0, SAME_NUMBERS**2, 0))
+    tolerance, unit = np.where(unit > 0, SAME_NUMBERS**2, 0), np.where(unit > 0, unit, np.inf)
+    outcome = np.clip((panel.outcome - median) / unit, -3, 3)
+    return _Measure(distance / segments.spread(unit), tolerance, outcome)
 
 
 def _of_probabilities(panel: Panel) -> _Measure:
@@ -110,9 +150,12 @@ def _of_probabilities(panel: Panel) -> _Measure:
     segments = panel.segments
     column = segments.spread(panel.outcome.astype(np.int64) * (panel.kind == "choice"))
     probability = panel.values[np.arange(len(column)), column]
-    deviation = probability - segments.spread(segments.mean(probability))
+    mean = segments.mean(probability)
+    deviation = probability - segments.spread(mean)
     typical = np.minimum(2 * segments.mean(deviation**2), MAX_TYPICAL).round(12)
-    return _Measure(deviation, SAME_PROBABILITIES * typical, HANDICAP * typical.mean() + 1e-9)
+    tolerance = SAME_PROBABILITIES * typical * np.where(is_poll(panel), POLL_EVIDENCE, 1)
+    right = panel.outcome if panel.kind == "binary" else 1
+    return _Measure(deviation, tolerance, right - mean, HANDICAP * typical.mean() + 1e-9)
 
 
 def _among_most_active(activity: Ints, limit: int) -> Bools:

@@ -43,7 +43,7 @@ pickle.dump(results, sys.stdout.buffer)
 
 
 def arguments(kind):
-    """A crowd with a copy, in which the fitted models earn weight."""
+    """A crowd with a copy, in which the fitted models earn weight. Half the choices are polls."""
     random = np.random.default_rng(0)
     pieces = random.normal(0, 20**-0.5, (COUNT, 20))
     truth = pieces.sum(axis=1)
@@ -51,6 +51,8 @@ def arguments(kind):
         sees = np.array([np.arange(20) < 4] * 6 + [np.arange(20) // 7 == part for part in (1, 2)])
         sees = sees | (random.random(sees.shape) < 0.1)
         seen = special.ndtr(pieces @ sees.T / np.sqrt(1 - sees.mean(axis=1)))
+        if kind == "choice":
+            seen[::2] = seen[::2].round()
         forecasts = seen if kind == "binary" else np.stack([1 - seen, seen], axis=2)
         found = {"outcome": truth > 0}
     else:

@@ -20,7 +20,9 @@ def keys(mapping):
 
 def test_the_keys_of_a_model_of_probabilities():
     model = stored("binary")["probabilities"]
-    assert keys(model) == "coefficients effects questions roster merit copies structure validation"
+    assert keys(model) == (
+        "coefficients effects questions roster merit copies structure validation majority_effect"
+    )
     assert keys(model["copies"]) == "roster group"
     assert keys(model["validation"]) == "fits due_in questions predictions"
 

@@ -15,8 +15,13 @@ HEAD_START = 1.0
 """The standard errors added to the stack's gain, so that a tie with the median earns some trust."""
 EXACT_HIT_PENALTY = 5.0
 """The standard errors taken off if the median is always exactly right, as on small counts."""
+FIRST_OUTCOMES = 10
+"""With n outcomes, trust is at most n divided by this, because the first few mislead."""
 MAX_GAIN = 3.0
 """The largest gain or loss against the median, in units, that one question can contribute."""
+
+_STEPS = np.append(0, 0.5 ** np.arange(8, -0.5, -0.5))
+"""The shares of the way from the median to the stack that are compared, from 0 to 1."""
 
 
 def earned_trust(
@@ -25,7 +30,8 @@ def earned_trust(
     """Φ(t + `HEAD_START` − `EXACT_HIT_PENALTY` · the share of exact hits by the median).
 
     t is the stack's gain over the median, in standard errors. `stack` and `median` hold their
-    errors, outcome − forecast, as questions × levels in units.
+    errors, outcome − forecast, as questions × levels in units. The result is no higher than
+    `_furthest_plausible`, nor than the number of questions over `FIRST_OUTCOMES`.
     """
     if not weights.any():
         return 0.0
@@ -37,4 +43,22 @@ def earned_trust(
     most = np.sqrt(order.blocks - 1)
     t = np.clip(gains.sum() / np.sqrt(variance + 1e-12), -most, most)
     hits = np.average((np.abs(median) < 1e-9).mean(axis=1), weights=weights)
-    return float(special.ndtr(t + HEAD_START - EXACT_HIT_PENALTY * hits))
+    trust = float(special.ndtr(t + HEAD_START - EXACT_HIT_PENALTY * hits))
+    limit = _furthest_plausible(stack, median, levels, weights, order)
+    return min(trust, limit, len(weights) / FIRST_OUTCOMES)
+
+
+def _furthest_plausible(
+    stack: Floats, median: Floats, levels: Floats, weights: Floats, order: ResolutionOrder
+) -> float:
+    """The largest share of the way from the median to the stack that past errors do not rule out.
+
+    t says whether the stack is worse, but not by how much. Where the median is nearly exact, even a
+    tenth of the way can double the loss. Under Laplace errors the likelihood of a share is its loss
+    to the power −n, for n independent questions. It must be within a factor e of the highest.
+    """
+    errors = median + _STEPS[:, None, None] * (stack - median)
+    losses = np.maximum(levels * errors, (levels - 1) * errors).mean(axis=2) * 2
+    totals = np.minimum(losses, losses[0] + MAX_GAIN) @ weights
+    independent = weights.sum() ** 2 / (weights @ weights) / order.overlap
+    return float(_STEPS[totals <= totals.min() * np.exp(1 / max(independent, 1))].max())

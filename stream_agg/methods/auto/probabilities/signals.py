@@ -1,7 +1,8 @@
 """The base pool of each question, and the signals that may correct it.
 
-The base pool is the geometric mean of the forecasts. A signal is a direction in which it could be
-moved, such as towards the recent forecasts. Both are on the scale of log probabilities.
+The base pool is the geometric mean of the forecasts, or in a poll each option's share of the votes.
+A signal is a direction in which it could be moved, such as towards the recent forecasts. Both are
+on the scale of log probabilities.
 """
 
 from functools import reduce
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stream_agg.methods.arrays import EPSILON, Floats
+from stream_agg.methods.arrays import EPSILON, Bools, Floats
 from stream_agg.methods.panel import Panel
 
 SMOOTHING = 0.04
@@ -48,6 +49,7 @@ PRIORS = {
     "prior": SignalPrior(0, 0.2),
     "crowd_probability": SignalPrior(1, 1),
     "partial_information": SignalPrior(-0.25, 0.15, low=0, high=1),
+    "majority": SignalPrior(1, 4, low=-2),
 }
 """The signals, in the order of the coefficients."""
 
@@ -82,12 +84,18 @@ def staleness(panel: Panel, votes: Floats) -> Floats:
 
 
 def read_signals(
-    panel: Panel, votes: Floats, stale: Floats, log_weight: Floats, revealed: Floats | None = None
+    panel: Panel,
+    votes: Floats,
+    stale: Floats,
+    log_weight: Floats,
+    revealed: Floats | None,
+    polls: Bools,
 ) -> Signals:
     """The signals of each question, from its standing forecasts alone.
 
     `votes`, `stale` and `log_weight` have an entry for each forecast. `revealed` is partial
-    information's probability for each question, or NaN where it has none.
+    information's probability for each question, or NaN where it has none. `polls` marks the
+    questions to treat as polls.
     """
     starts, binary = panel.segments.starts, panel.kind == "binary"
     values = _yes_and_no(panel.values[:, 0]) if binary else panel.values.T
@@ -106,8 +114,11 @@ def read_signals(
         used = np.arange(len(values))[:, None] < width
         pools *= used[:, None]
     pools *= (1 + SMOOTHING) / reduce(np.add, pools)
-    # Smoothing is undone, so that a unanimous forecast is kept.
-    base, recent, skilled = np.log(np.maximum(pools - smoothing, floor)).swapaxes(0, 1)
+    pools -= smoothing  # So a unanimous forecast is kept.
+    if polled := polls.any():
+        shares = np.add.reduceat(weights * values[:, None], starts, axis=2) / totals
+        pools = np.where(polls, shares, pools)
+    base, recent, skilled = np.log(np.maximum(pools, floor)).swapaxes(0, 1)
     crowd = totals[0]
 
     def average(x: Floats) -> Floats:
@@ -121,6 +132,8 @@ def read_signals(
     terms[_PLACE["mean"]] = np.log(np.maximum(mean, floor)) - base
     terms[_PLACE["recency"]] = recent - base
     terms[_PLACE["skill"]] = skilled - base
+    if polled:
+        terms[_PLACE["majority"]] = mean * diversity * polls
     if binary:
         terms[_PLACE["lean_to_yes"], 0] = 1
         if _any_known(panel.prior):

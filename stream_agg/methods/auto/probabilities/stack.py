@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
 from stream_agg.methods.arrays import Floats
+from stream_agg.methods.auto.polls import is_poll
 from stream_agg.methods.auto.probabilities.candidate import revealed, validate_candidate
 from stream_agg.methods.auto.probabilities.regression import (
     INITIAL_COEFFICIENTS,
@@ -41,6 +42,7 @@ _WORDING = {
     "prior": ("the crowd's departure from the prior", "the declared prior"),
     "crowd_probability": ("surprisingly popular answers", "what the crowd expects of itself"),
     "partial_information": ("the partial information aggregate",) * 2,
+    "majority": ("the majority in a poll", "even odds in a poll"),
 }
 """What a positive and a negative coefficient lean towards."""
 
@@ -60,11 +62,16 @@ class ProbabilityModel(Model, frozen=True):
     """Partial information's Σ, or None while that signal's coefficient is 0."""
     audition: Validation[InformationStructure] | None = field(name="validation", default=None)
     """Progressive validation's record. Only a refit needs it, so the served model has None."""
+    majority_effect: float | None = None
+    """The effect of `majority`, which workers of release 0.1.0 must not find among the `effects`.
+
+    It is None in their models, which treat a poll like any other question.
+    """
 
     @cached_property
     def _vector(self) -> Floats:
         """The coefficients in the order of `PRIORS`."""
-        return np.array([self.coefficients[name] for name in PRIORS])
+        return np.array([self.coefficients.get(name, 0.0) for name in PRIORS])
 
     @cached_property
     def _log_weights(self) -> Floats:
@@ -84,17 +91,18 @@ class ProbabilityModel(Model, frozen=True):
 
     def explain(self) -> dict[str, Any]:
         """What the model learned, for the `metrics` event. Signals come in order of effect."""
-        ranked = sorted(self.effects, key=self.effects.__getitem__, reverse=True)
+        effects = self.effects | {"majority": self.majority_effect or 0.0}
+        ranked = sorted(effects, key=effects.__getitem__, reverse=True)
         leanings = [
             _WORDING[name][self.coefficients[name] < 0]
             for name in ranked[:3]
-            if self.effects[name] >= NOTICEABLE
+            if effects[name] >= NOTICEABLE
         ]
         verdict = "leans towards " + "; then ".join(leanings) if leanings else "adds little to it"
         outcomes = f"{self.questions:,} outcome{'s' * (self.questions != 1)}"
         return {
             "summary": f"Starts from the pooled odds and, after {outcomes}, {verdict}.",
-            "leans_on": {n: round(self.coefficients[n], 3) for n in ranked if self.effects[n]},
+            "leans_on": {n: round(self.coefficients[n], 3) for n in ranked if effects[n]},
             "questions": self.questions,
             "copies": len(self.copies.roster),
         }
@@ -102,7 +110,13 @@ class ProbabilityModel(Model, frozen=True):
 
 _INITIAL = dict(zip(PRIORS, INITIAL_COEFFICIENTS.tolist(), strict=True))
 _UNTRAINED = ProbabilityModel(
-    _INITIAL, {}, 0, Roster(()), np.zeros(0), Copies(Roster(()), np.zeros(0, np.int16))
+    _INITIAL,
+    {},
+    0,
+    Roster(()),
+    np.zeros(0),
+    Copies(Roster(()), np.zeros(0, np.int16)),
+    majority_effect=0.0,
 )
 
 
@@ -137,20 +151,27 @@ class ProbabilityStack(Method, frozen=True):
             earlier = previous.audition if previous else None
             validation = validate_candidate(evidence, snapshots, earlier)
             answers = validation.predictions[snapshots.question, snapshots.stage]
-        signals = read_signals(panel, votes, staleness(panel, votes), log_weight_then, answers)
+        signals = read_signals(
+            panel, votes, staleness(panel, votes), log_weight_then, answers, is_poll(panel)
+        )
         fitted = posterior_mode(signals, happened, snapshots.weight).round(6)
 
         coefficients = dict(zip(PRIORS, fitted.tolist(), strict=True))
+        effects = dict(
+            zip(PRIORS, _effects(signals, fitted, snapshots.weight).tolist(), strict=True)
+        )
+        majority_effect = effects.pop("majority")
         members = np.flatnonzero(np.bincount(panel.forecaster))
         return ProbabilityModel(
             coefficients,
-            dict(zip(PRIORS, _effects(signals, fitted, snapshots.weight).tolist(), strict=True)),
+            effects,
             len(lives),
             Roster(panel.names[member] for member in members.tolist()),
             records.log_weight(members).astype(np.float32),
             copies,
             validation.newest if validation and coefficients["partial_information"] else None,
             validation,
+            majority_effect,
         )
 
     def predict(self, panel: Panel, model: ProbabilityModel | None) -> Pooled:
@@ -158,7 +179,8 @@ class ProbabilityStack(Method, frozen=True):
         votes = model.copies.votes(panel)
         stale, log_weight = staleness(panel, votes), model._log_weights[model.roster.find(panel)]
         answers = revealed(panel, model.structure) if model.structure else None
-        signals = read_signals(panel, votes, stale, log_weight, answers)
+        polls = np.zeros(len(panel), np.bool_) if model.majority_effect is None else is_poll(panel)
+        signals = read_signals(panel, votes, stale, log_weight, answers, polls)
         values = probabilities(signals, model._vector)[: panel.values.shape[1]].T
         weights = _influence(model.coefficients, votes, log_weight, stale)
         return Pooled(values, weights=weights / segments.spread(segments.sum(weights)))
