@@ -181,11 +181,8 @@ def test_the_id_is_found_nowhere_and_the_others_stay_exact(deployment, tmp_path)
         assert_same({key: after[key] for key in ended}, {key: before[key] for key in ended})
     assert [after["default", name]["forecasters"] for name in ("alone", "large")] == [0, 600]
     assert after["peers", "binary-0"]["method"] == "peer_ems"
-    assert all(
-        json.dumps([domain, LONGER], ensure_ascii=False, separators=",:").encode()
-        in compacted(rig, "scores")
-        for domain in DOMAINS
-    )
+    kept = compacted(rig, "scores").keys()
+    assert {msgspec.json.encode([domain, LONGER]) for domain in DOMAINS} <= kept
 
     corrections = [resolution(9000, f"{kind}-2", outcome=outcome(kind, -0.5)) for kind in KINDS]
     corrections += [resolution(9000, f"{kind}-3", void=True) for kind in KINDS]
@@ -237,6 +234,18 @@ def test_nothing_brings_the_id_back(deployment, tmp_path, source):
         {key: e["forecasters"] for key, e in each.items()} for each in (consensus, rig.consensus())
     ]
     assert counts[0] == counts[1]
+
+
+@pytest.mark.chaos
+def test_a_model_from_an_older_backup_gives_the_id_no_score(deployment):
+    rig, key = deployment[0], ("peers", "binary")
+    models = rig.view.models
+    older = models.refit_status(*key), (models.fit(*key), models.model(*key))
+    run(rig, "state", "erase", "--forecaster", GONE)
+    assert rig.workers[0].stop() == 0
+    assert models.save(wait_for(lambda: models.acquire("peers")), "binary", *older)
+    scores = rig.view.domain_report("peers").score_events()
+    assert {score.forecaster for score in scores if score.peer_score} == {*CROWD} - {GONE}
 
 
 @pytest.mark.chaos

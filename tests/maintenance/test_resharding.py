@@ -1,6 +1,8 @@
 """`stream-agg state reshard`, and what happens to a backup of another number of shards."""
 
 import json
+import random
+import socket
 from itertools import count
 
 import pytest
@@ -12,6 +14,7 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
+from stream_agg.demo.services import HOST
 from stream_agg.kafka import topics
 from stream_agg.kafka.checkpoints import Checkpoints, Name
 from stream_agg.kafka.topics import existing_topic
@@ -37,6 +40,14 @@ def reshard(rig, shards):
     printed = run(rig, "state", "reshard", shards).stdout
     rig.forget_topics()
     return printed
+
+
+def configure(rig, role, name, value):
+    setting = ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)
+    topic = existing_topic(rig.settings, role).name
+    resource = ConfigResource(ResourceType.TOPIC, topic, incremental_configs=[setting])
+    rig.admin.incremental_alter_configs([resource])[resource].result()
+    return resource
 
 
 def checkpoints_of(rig):
@@ -71,11 +82,7 @@ def test_from_8_to_16_to_4_ends_as_an_undisturbed_run(make_rig):
     assert "stop them all" in says(rig, "state", "reshard", 16, session_timeout_seconds=1)
     assert "already 8 shards" in reshard(rig, 8)
     assert worker.stop() == 0
-    setting = ConfigEntry("segment.ms", "7654321", incremental_operation=AlterConfigOpType.SET)
-    log = ConfigResource(
-        ResourceType.TOPIC, rig.topics["shards"].name, incremental_configs=[setting]
-    )
-    rig.admin.incremental_alter_configs([log])[log].result()
+    log = configure(rig, "shards", "segment.ms", "7654321")
 
     reshard(rig, 16)
     assert_tidy(rig, 16)
@@ -248,6 +255,38 @@ def test_the_state_of_a_released_worker_that_was_killed_moves(make_rig, released
     rig.start()
     rig.send(third)
     assert_undisturbed(rig)
+
+
+@pytest.mark.chaos
+def test_topics_that_take_only_small_records_hinder_neither_command(make_rig):
+    rig, draw = make_rig(method="mean", shards=1), random.Random(0)
+    names = [draw.randbytes(120).hex() for _ in range(200)]
+    rig.send([forecast(who, 0, name, value=1) for name in names for who in ("gone", "a")])
+    deliver(rig)
+    checkpoint_topic(rig.settings)
+    for role in ("shards", "checkpoints"):
+        configure(rig, role, "max.message.bytes", "8000")
+    reshard(rig, 2)
+    rig.view.client.flushall()
+    rig.start(checkpoint_seconds=0.5)
+    assert "from 200 questions" in run(rig, "state", "erase", "--forecaster", "gone").stdout
+    rig.drain()
+    assert [event["forecasters"] for event in rig.consensus().values()] == [1] * 200
+
+
+@pytest.mark.chaos
+def test_a_restore_goes_on_if_partitions_were_added_or_kafka_is_silent(unapplied, tmp_path):
+    rig, file, name = unapplied, tmp_path / "backup", unapplied.topics["shards"].name
+    rig.view.models.check_layout(2)
+    run(rig, "state", "backup", file)
+    rig.admin.create_partitions([NewPartitions(name, 3)])[name].result()
+    wait_for(lambda: existing_topic(rig.settings, "shards").partitions == 3)
+    assert "state reshard 3" in run(rig, "state", "restore", file).stderr
+    with socket.create_server((HOST, 0)) as silent:
+        away = {"broker": f"{HOST}:{silent.getsockname()[1]}", "connect_timeout_seconds": 1}
+        result = run(rig, "state", "restore", file, **away)
+    assert "restored 2 shards" in result.stdout
+    assert "Could not check" in result.stderr
 
 
 @pytest.mark.chaos
