@@ -50,9 +50,9 @@ def ensure_topics(
     existing = cluster.partitions()
     if missing := [topic for name, topic in wanted.items() if name not in existing]:
         cluster.create(missing)
-        if not cluster.comes_to(lambda names: wanted.keys() <= names):
+        existing = cluster.partitions_once(lambda names: wanted.keys() <= names)
+        if not wanted.keys() <= existing.keys():
             raise _cannot_create(missing, "they did not appear")
-        existing = cluster.partitions()
     if as_member:
         cluster.require_group()
     ids = cluster.ids(list(wanted))
@@ -72,7 +72,9 @@ def existing_topic(settings: Settings, role: str) -> Topic:
 
 def find_topic(settings: Settings, name: str) -> Topic | None:
     """The topic of that name with its id, if there is one."""
-    return _Cluster(settings).find(name)
+    cluster = _Cluster(settings)
+    partitions = cluster.partitions().get(name)
+    return cluster.identified(name, partitions) if partitions else None
 
 
 def blueprint_of(settings: Settings, role: str, warn: Callable[[str], None]) -> Blueprint:
@@ -97,14 +99,12 @@ def remake_topic(settings: Settings, role: str, partitions: int, blueprint: Blue
     try:
         if name in cluster.partitions():
             cluster.delete(name)
-        is_gone = cluster.comes_to(lambda names: name not in names)
+        is_gone = name not in cluster.partitions_once(lambda names: name not in names)
         cause = cluster.try_creating([new]).get(name) if is_gone else "it did not go away"
     except KafkaException as error:
         cause = error.args[0].str()
-    if not cause and cluster.comes_to(lambda names: name in names):
-        topic = cluster.find(name)
-        if topic and topic.partitions == partitions:
-            return topic
+    if not cause and cluster.partitions_once(lambda names: name in names).get(name) == partitions:
+        return cluster.identified(name, partitions)
     raise StreamAggError(
         f"cannot make the topic {name} again ({cause or 'it did not appear as it was asked for'}). "
         "Have it deleted, and created as follows with a replication factor of "
@@ -172,18 +172,15 @@ class _Cluster:
         topics = metadata.topics.items()
         return {name: len(topic.partitions) for name, topic in topics if topic.partitions}
 
-    def find(self, name: str) -> Topic | None:
-        partitions = self.partitions().get(name)
-        return Topic(name, partitions, self.ids([name]).get(name, "")) if partitions else None
+    def identified(self, name: str, partitions: int) -> Topic:
+        return Topic(name, partitions, self.ids([name]).get(name, ""))
 
-    def comes_to(self, condition: Callable[[Set[str]], bool]) -> bool:
-        """Whether the topics' names meet the condition in time. Brokers learn of a change late."""
+    def partitions_once(self, is_ready: Callable[[Set[str]], bool]) -> dict[str, int]:
+        """Like `partitions`, after waiting a while for the brokers to show a change of topics."""
         deadline = time.monotonic() + self._timeout
-        while not condition(self.partitions().keys()):
-            if time.monotonic() > deadline:
-                return False
+        while not is_ready((found := self.partitions()).keys()) and time.monotonic() < deadline:
             time.sleep(0.1)
-        return True
+        return found
 
     def own_config(self, name: str) -> dict[str, str]:
         """What is set on the topic itself. Raises `KafkaException`."""
