@@ -10,7 +10,6 @@ from collections.abc import Collection, Iterator, Sequence
 from copy import copy
 from itertools import compress
 from math import isnan, nan
-from operator import attrgetter
 from sys import intern
 
 import numpy as np
@@ -20,12 +19,13 @@ from stream_agg.events.kinds import Kind
 from stream_agg.events.valid import Forecast, Labels
 from stream_agg.methods.arrays import Ints
 
+ROW = np.dtype([("time", "<f8"), ("stamp", "<i8"), ("crowd", "<f8"), ("form", "<i8")])
+"""One row of `Forecasts.rows`."""
 _ROW = struct.Struct("<dqdq")
 _TIME, _STAMP, _CROWD, _FORM = range(4)
 _FIELDS = 4
 _pack, _unpack, _ROW_BYTES = _ROW.pack, _ROW.unpack_from, _ROW.size
 _unpack_time = struct.Struct("<d").unpack_from
-_in_order = attrgetter("time", "forecaster")
 
 _Bytes = bytes | bytearray
 
@@ -125,26 +125,6 @@ class Forecasts(Struct, array_like=True, gc=False):
             return end, False
         place = bisect_left(forecasters, forecaster, bisect_left(times, time, 0, end), end)
         return place, place < end and forecasters[place] == forecaster
-
-    def append(self, forecast: Forecast) -> bool:
-        """Add a forecast at the end, and return whether that was possible.
-
-        This is for building a `log.Run`: the forecast must have the same form as the others, and
-        sort after them.
-        """
-        rows, forecasters, crowd = self.rows, self.forecasters, forecast.crowd_probability
-        if rows:
-            form, [last] = self.forms[0], _unpack_time(rows, -_ROW_BYTES)
-            if form.kind != forecast.kind or form.labels != forecast.labels:
-                return False
-            if last >= forecast.time and (last, forecasters[-1]) >= _in_order(forecast):
-                return False
-        else:
-            self._index_of_form(forecast)
-        forecasters.append(forecast.forecaster)
-        rows += _pack(forecast.time, forecast.stamp, nan if crowd is None else crowd, 0)
-        self.values += forecast.values
-        return True
 
     def insert(self, place: int, forecast: Forecast) -> None:
         """Add a forecast of any form, at the place that `find` gave."""

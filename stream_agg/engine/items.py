@@ -11,6 +11,7 @@ _ARRAY_HEADER = b"\xdc"
 """Starts a MessagePack array whose length follows in two bytes."""
 
 encode_item = msgspec.msgpack.Encoder().encode
+decode_item = msgspec.msgpack.Decoder().decode
 
 
 def decode_items(packed: bytes | bytearray, count: int) -> list[Any]:

@@ -14,9 +14,9 @@ from stream_agg.engine.forecasts import Forecasts
 from stream_agg.engine.items import decode_items, encode_item
 from stream_agg.events.kinds import Kind
 from stream_agg.events.rejection import Origin
-from stream_agg.events.valid import INDEX_BITS, Event, Exclusion, Forecast
+from stream_agg.events.valid import INDEX_BITS, Event, Exclusion
 
-_MAX_RUN = 32
+MAX_RUN = 32
 """The most forecasts in a run. A question checks its limits every few hundred forecasts, and a run
 that would span such a check is applied one forecast at a time, so longer runs would gain less.
 """
@@ -34,16 +34,6 @@ class Run(Struct, array_like=True, gc=False):
     origins: bytearray = bytearray()
     """Each forecast's position, record key and original bytes, encoded by `items.encode_item`."""
     last_position: int = -1
-
-    def append(self, event: Event) -> bool:
-        """Add an event if it is a forecast that continues the run. Return whether it was added."""
-        body, forecasts = event.body, self.forecasts
-        has_room = len(forecasts.forecasters) < _MAX_RUN
-        if has_room and type(body) is Forecast and forecasts.append(body):
-            self.origins += encode_item((event.position, event.key, event.raw))
-            self.last_position = event.position
-            return True
-        return False
 
     def events(self, lead: Event) -> Iterator[Event]:
         """The forecasts as separate events, with the domain and question of the run's lead."""

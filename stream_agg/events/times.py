@@ -3,10 +3,14 @@
 import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from itertools import repeat
+from operator import sub
+from typing import Any
 
 from stream_agg.events.rejection import RefusedError
 
 _EPOCH = datetime(1970, 1, 1)
+_UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
 _EARLIEST, _LATEST = (datetime(*day, tzinfo=UTC).timestamp() for day in ((1, 1, 2), (9999, 12, 31)))
 _COMPACT_DATE = len("20250104")
 """A string of more digits than this is epoch milliseconds, and not an ISO 8601 date."""
@@ -44,6 +48,26 @@ def parse_time(given: str | float, name: str = "time") -> float:
     if seconds < _EARLIEST:
         raise RefusedError("invalid", f"{name} {given!r:.60} is before the year 1")
     return seconds
+
+
+def parse_times(given: list[Any]) -> list[float]:
+    """`parse_time` of each. It is quicker if all have a time zone, or all are plain numbers."""
+    with suppress(TypeError, ValueError):
+        if isinstance(given[0], str):
+            since_epoch = map(sub, map(datetime.fromisoformat, given), repeat(_UTC_EPOCH))
+            times = list(map(timedelta.total_seconds, since_epoch))
+            if min(times) >= _EARLIEST and max(times) <= _LATEST:
+                return times
+        elif _PLAIN_MILLISECONDS[0] < min(given) and max(given) < _PLAIN_MILLISECONDS[1]:
+            return [each / 1000 for each in given]
+    return list(map(parse_time, given))
+
+
+def check_timestamp(stamp: int) -> None:
+    """Refuse to date an event by the timestamp of a record that has none."""
+    if stamp < 0:
+        detail = "the event has no time, and its record has no timestamp; give it a time"
+        raise RefusedError("invalid", detail)
 
 
 def format_time(seconds: float) -> str:

@@ -155,7 +155,7 @@ def _quantiles(quantiles: dict[str, float]) -> tuple[bytes, Labels]:
     if not quantiles:
         raise RefusedError("invalid", "quantiles is empty")
     _check_count("levels", len(quantiles), limits.MAX_LEVELS)
-    levels, units = _levels(tuple(quantiles))
+    packed_levels, units = levels(tuple(quantiles))
     values = list(quantiles.values())
     if units:
         by_level: dict[int, float] = {}
@@ -169,11 +169,11 @@ def _quantiles(quantiles: dict[str, float]) -> tuple[bytes, Labels]:
             "crossing", f"quantiles cross: {low:g} is at a higher level than {high:g}"
         )
     _number("a quantile", max(-values[0], values[-1]))
-    return pack_values(values), levels
+    return pack_values(values), packed_levels
 
 
 @lru_cache(maxsize=256)
-def _levels(keys: tuple[str, ...]) -> tuple[bytes, tuple[int, ...]]:
+def levels(keys: tuple[str, ...]) -> tuple[bytes, tuple[int, ...]]:
     """The distinct levels that the keys spell, sorted and packed, and the level of each key.
 
     The latter is empty in the usual case, where the keys are already distinct and in order.

@@ -6,11 +6,13 @@ from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf
+from typing import Any
 
 from confluent_kafka import Message
 
+from stream_agg.events.records import InputRecords
 from stream_agg.kafka.cadence import Cadence
-from stream_agg.kafka.fetching import Fetcher, Records, offset_of
+from stream_agg.kafka.fetching import Fetcher
 from stream_agg.kafka.offsets import Offsets, Partition
 
 log = logging.getLogger(__name__)
@@ -21,9 +23,22 @@ _RECORD_OVERHEAD_BYTES = 400
 _WAIT_SECONDS = 0.25
 
 
+Batch = dict[Partition, InputRecords]
+
+
+def input_records(messages: list[Any]) -> InputRecords:
+    """librdkafka's messages by column. That is cheapest while they are in the processor's cache."""
+    return InputRecords(
+        list(map(Message.value, messages)),
+        list(map(Message.key, messages)),
+        [message.offset() for message in messages],
+        [message.timestamp()[1] for message in messages],
+    )
+
+
 @dataclass
 class InputBatch:
-    records: Records
+    records: Batch
     offsets: Offsets
     """What to commit once the records are processed. It passes transaction markers and gaps."""
 
@@ -33,35 +48,35 @@ class _Buffer:
     """The records of one partition that are fetched but not yet in a batch."""
 
     position: int
-    records: list[Message] = field(default_factory=list)
+    records: InputRecords = field(default_factory=InputRecords)
     size: int = 0
     newest: float = -inf
     """The timestamp of the last record fetched."""
 
-    def extend(self, records: list[Message]) -> None:
-        self.records += records
-        self.size += sum(map(len, records)) + _RECORD_OVERHEAD_BYTES * len(records)
-        self.newest = _timestamp(records[-1])
+    def extend(self, messages: list[Message]) -> None:
+        self.records.extend(input_records(messages))
+        self.size += sum(map(len, messages)) + _RECORD_OVERHEAD_BYTES * len(messages)
+        self.newest = self.records.stamps[-1]
 
     def count_until(self, horizon: float) -> int:
         """Timestamps need not rise. If they do not, this is merely some place to cut."""
         if self.newest <= horizon:
             return len(self.records)
-        return bisect_right(self.records, horizon, key=_timestamp)
+        return bisect_right(self.records.stamps, horizon)
 
     def size_until(self, horizon: float) -> int:
         """An estimate, which takes the records to be of one size."""
         return self.size * self.count_until(horizon) // max(len(self.records), 1)
 
-    def pop_until(self, horizon: float) -> list[Message]:
+    def pop_until(self, horizon: float) -> InputRecords:
         count = self.count_until(horizon)
         self.size -= self.size_until(horizon)
-        popped, self.records = self.records[:count], self.records[count:]
+        popped, self.records = self.records, self.records.cut_after(count)
         return popped
 
     @property
     def next_offset(self) -> int:
-        return offset_of(self.records[0]) if self.records else self.position
+        return self.records.offsets[0] if self.records else self.position
 
 
 class InputReader:
@@ -151,7 +166,3 @@ class InputReader:
                     extra=where | {"offset": position, "end": end},
                 )
             fetcher.start({partition: position if start <= position <= end else start})
-
-
-def _timestamp(record: Message) -> int:
-    return record.timestamp()[1]

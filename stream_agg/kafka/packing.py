@@ -1,39 +1,45 @@
 """Sorting one input partition's events into records for the shard topic."""
 
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property, lru_cache
 
+import numpy as np
 from msgspec.structs import replace
 
-from stream_agg.engine.log import Packet, Run, clocks_of, shard_of
-from stream_agg.engine.shard import Key
+from stream_agg.engine.log import Packet, shard_of
+from stream_agg.events.columns import WORTH_COLUMNS, Columns
 from stream_agg.events.rejection import Origin
 from stream_agg.events.valid import Event
 from stream_agg.kafka import shard_log
+from stream_agg.kafka.folding import EventTable, Folded
+from stream_agg.methods.arrays import Ints
 
 _shard_of = lru_cache(maxsize=2**15)(shard_of)
 
 
 class Packer:
-    """Fills a copy of a blank packet for each shard."""
+    """Fills a copy of a blank packet for each shard. Add all events before asking for anything.
+
+    A few events travel as they are, and many are folded into runs.
+    """
 
     def __init__(self, blank: Packet, shards: int) -> None:
-        self._packets = [replace(blank, events=[], runs={}) for _ in range(shards)]
-        self._received, self.clocks = blank.received, dict(blank.clocks)
-        self._open: dict[Key, Run] = {}
+        self._blank, self._shards = blank, shards
+        self._table: EventTable | None = None
+        self._loose: list[Event] = []
+        """The events that are not in the table yet."""
 
-    def add(self, events: Sequence[Event]) -> None:
-        """Each event joins the last run on its question or, if it cannot, leads a new one."""
-        runs, packets = self._open, self._packets
-        for event in events:
-            key = (event.domain, event.question)
-            run = runs.get(key)
-            if run is None or not run.append(event):
-                packet = packets[_shard_of(*key, len(packets))]
-                packet.events.append(event)
-                runs[key] = packet.runs[event.position] = Run()
-        for domain, time in clocks_of(events, self._received).items():
-            self.clocks[domain] = max(time, self.clocks.get(domain, time))
+    def add(self, events: Sequence[Event] | Columns) -> None:
+        if isinstance(events, Columns):
+            self._tabulated().add_columns(events)
+        else:
+            self._loose += events
+            if len(self._loose) >= WORTH_COLUMNS:
+                self._tabulated()
+
+    @property
+    def clocks(self) -> dict[str, float]:
+        return self._packets[0].clocks
 
     def idle_shards(self) -> list[int]:
         """The shards for which there is no event."""
@@ -45,32 +51,66 @@ class Packer:
         An event that alone is larger than that comes as its `Origin`. A shard with no events gets
         the clocks all the same: they close its questions too.
         """
-        for packet in self._packets:
-            packet.clocks = self.clocks
-            packet.runs = {lead: run for lead, run in packet.runs.items() if run.origins}
-        return [_packed(packet, limit) for packet in self._packets] if self.clocks else []
+        return [self._packed(packet, limit) for packet in self._packets] if self.clocks else []
 
+    @cached_property
+    def _packets(self) -> list[Packet]:
+        folded: Iterable[Folded] = [(event, None) for event in self._loose]
+        if self._table:
+            table = self._tabulated()
+            folded = table.fold(np.arange(len(table)))
+        return self._filled(folded, self._shards, self._blank.clocks)
 
-def _packed(packet: Packet, limit: int) -> Iterator[bytes | Origin]:
-    """The packet as one record or, halved as often as needed, as several."""
-    record = shard_log.pack(packet)
-    if len(record) <= limit:
-        yield record
-        return
-    events, clocks = packet.unfolded(), list(packet.clocks.items())
-    halves: list[tuple[list[Event], dict[str, float]]]
-    if len(events) > 1:
-        halves = [(events[: len(events) // 2], {}), (events[len(events) // 2 :], packet.clocks)]
-    elif len(clocks) <= 1:
-        yield from map(packet.origin_of, events)
-        return
-    else:
-        halves = [
-            (events, dict(clocks[: len(clocks) // 2])),
-            ([], dict(clocks[len(clocks) // 2 :])),
-        ]
-    for part, part_clocks in halves:
-        packer = Packer(replace(packet, clocks=part_clocks), shards=1)
-        packer.add(part)
-        for records in packer.records(limit):
-            yield from records
+    def _tabulated(self) -> EventTable:
+        """The table, with all events so far."""
+        self._table = self._table or EventTable()
+        if self._loose:
+            self._table.add_events(self._loose)
+            self._loose = []
+        return self._table
+
+    def _filled(
+        self, folded: Iterable[Folded], shards: int, clocks: dict[str, float]
+    ) -> list[Packet]:
+        """A packet for each shard. All have the same clocks: the given ones, and the events'."""
+        clocks, now = dict(clocks), self._blank.received
+        packets = [replace(self._blank, events=[], runs={}, clocks=clocks) for _ in range(shards)]
+        for lead, run in folded:
+            domain, time = lead.domain, lead.body.time
+            packet = packets[_shard_of(domain, lead.question, shards)]
+            packet.events.append(lead)
+            if run:
+                packet.runs[lead.position] = run
+                time = max(time, run.forecasts.times()[-1])
+            if time >= clocks.get(domain, time):
+                clocks[domain] = min(time, now)  # An event dated ahead closes nothing early.
+        return packets
+
+    def _packed(
+        self, packet: Packet, limit: int, places: Ints | None = None
+    ) -> Iterator[bytes | Origin]:
+        """The packet as one record or, halved as often as needed, as several.
+
+        `places` are those of its events in the table, if they are known.
+        """
+        record = shard_log.pack(packet)
+        if len(record) <= limit:
+            yield record
+            return
+        table = self._tabulated()
+        if places is None:
+            places = table.places_of({(each.domain, each.question) for each in packet.events})
+        clocks = list(packet.clocks.items())
+        if len(places) > 1:
+            halves = [(places[: len(places) // 2], {}), (places[len(places) // 2 :], packet.clocks)]
+        elif len(clocks) <= 1:
+            yield from map(packet.origin_of, packet.events)
+            return
+        else:
+            halves = [
+                (places, dict(clocks[: len(clocks) // 2])),
+                (places[:0], dict(clocks[len(clocks) // 2 :])),
+            ]
+        for part, part_clocks in halves:
+            [half] = self._filled(table.fold(part) if len(part) else (), 1, part_clocks)
+            yield from self._packed(half, limit, part)

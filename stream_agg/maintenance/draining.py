@@ -10,6 +10,7 @@ from stream_agg.engine.resharding import merged_cursor
 from stream_agg.errors import StreamAggError
 from stream_agg.events.valid import INDEX_BITS
 from stream_agg.kafka.fetching import Fetcher
+from stream_agg.kafka.input_reader import input_records
 from stream_agg.kafka.offsets import Partition
 from stream_agg.kafka.reading import committed_offset, extents, partition_reader
 from stream_agg.kafka.shard_reader import ShardReader
@@ -93,4 +94,4 @@ class Drainer:
             reader.end = min(reader.end, last + 1)
             records = reader.records(max(first, reader.start))
             while batch := list(islice(records, _RECORDS_AT_ONCE)):
-                intake.process({partition: batch})
+                intake.process({partition: input_records(batch)})

@@ -7,18 +7,18 @@ order. After intake, every question has one owner and one ordered log.
 import logging
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import groupby, islice
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby
 from typing import Any
 
-from confluent_kafka import Message
-
 from stream_agg.engine.log import Packet
+from stream_agg.events.columns import Columns
 from stream_agg.events.reader import Reader
+from stream_agg.events.records import InputRecords
 from stream_agg.events.rejection import Rejection
 from stream_agg.events.valid import Event, Exclusion
 from stream_agg.kafka.clocks import OwedClocks
-from stream_agg.kafka.fetching import Records
+from stream_agg.kafka.input_reader import Batch
 from stream_agg.kafka.offsets import Partition
 from stream_agg.kafka.packing import Packer
 from stream_agg.kafka.publisher import Publisher
@@ -30,9 +30,11 @@ from stream_agg.worker.priority import Priority
 
 log = logging.getLogger(__name__)
 
+_Read = Columns | list[Event] | Exclusion
+
 _QUIET_SECONDS = 600
 """The least time between two warnings about the clocks of one partition's producers."""
-_RECORDS_AT_ONCE = 128
+_RECORDS_AT_ONCE = 512
 """Events are packed while they are still in the processor's cache."""
 
 
@@ -56,7 +58,7 @@ class Intake:
         self._written = threading.Event()
         self._written.set()
 
-    def process(self, batch: Records) -> None:
+    def process(self, batch: Batch) -> None:
         """Return once every record's events are in the shard topic or the dead-letter topic."""
         self._written = threading.Event()
         readers = self._writer.until_accepted(lambda: self._forward(batch))
@@ -74,7 +76,7 @@ class Intake:
         """From another thread, wait until the batch in hand, if any, is in the shard topic."""
         self._written.wait(seconds)
 
-    def _forward(self, batch: Records) -> list[Reader]:
+    def _forward(self, batch: Batch) -> list[Reader]:
         """One partition's events travel to Kafka while those of the next are packed."""
         now, readers = time.time(), []
         for (topic, partition), records in batch.items():
@@ -83,29 +85,33 @@ class Intake:
             readers.append(reader)
         return readers
 
-    def _read(self, records: Sequence[Message], reader: Reader) -> Iterator[Event | Exclusion]:
-        record: Any  # Its offset is declared optional, though every fetched record has one.
+    def _read(self, records: InputRecords, reader: Reader) -> Iterator[_Read]:
+        """Events come out of order only where no exclusion lies between them."""
         for start in range(0, len(records), _RECORDS_AT_ONCE):
             self._priority.give_way()
-            for record in records[start : start + _RECORDS_AT_ONCE]:
-                reader.read(record.value(), record.key(), record.offset(), record.timestamp()[1])
-            yield from reader.events
+            if columns := reader.read_many(records[start : start + _RECORDS_AT_ONCE]):
+                yield columns
+            for kind, alike in groupby(reader.events, type):
+                events: list[Any] = list(alike)
+                yield from events if kind is Exclusion else [events]
             reader.events.clear()
 
-    def _send(self, events: Iterable[Any], reader: Reader) -> None:
+    def _send(self, read: Iterable[_Read], reader: Reader) -> None:
         """Send one partition's events in their order, and add to the reader's rejections."""
         topic = reader.topic
         blank = Packet(topic, self._topic_ids[topic], reader.partition, reader.now, [], {})
-        for index, (kind, alike) in enumerate(groupby(events, type)):
+        stretches: Iterable[tuple[bool, Iterable[Any]]]
+        stretches = groupby(read, lambda each: isinstance(each, Exclusion))
+        for index, (are_exclusions, stretch) in enumerate(stretches):
             if index:
                 self.publisher.flush()  # Nothing may overtake a record that the broker refuses.
-            if kind is Exclusion:
-                for exclusion in alike:
+            if are_exclusions:
+                for exclusion in stretch:
                     reader.rejections += self._send_exclusion(exclusion)
             else:
                 packer = Packer(blank, self._shards)
-                while some := list(islice(alike, _RECORDS_AT_ONCE)):
-                    packer.add(some)
+                for events in stretch:
+                    packer.add(events)
                 reader.rejections += self._writer.send_events(packer, self.clocks.defer(packer))
 
     def _send_exclusion(self, exclusion: Exclusion) -> list[Rejection]:

@@ -173,7 +173,7 @@ _keys = st.sampled_from(["0.5", "0.9", "lower", "upper", "level", ""])
 _values = _scalars | st.lists(_scalars, max_size=3) | st.dictionaries(_keys, _scalars, max_size=3)
 _bases = [GOOD, forecast("a", 1), forecast("b", 1, value=3), question(), resolution(2)]
 _bases += [exclusion("c", 1)]
-_mangled = st.builds(
+mangled = st.builds(
     dict.__or__,
     st.sampled_from(_bases),
     st.dictionaries(st.sampled_from(_FIELDS), _values, max_size=2),
@@ -181,7 +181,7 @@ _mangled = st.builds(
 
 
 @settings(max_examples=300)
-@given(st.lists(_mangled | st.binary(max_size=20), max_size=6))
+@given(st.lists(mangled | st.binary(max_size=20), max_size=6))
 def test_no_input_stops_the_records_around_it(records):
     before, after = (forecast(name, 1, "safe", value=4, domain="safe") for name in "ab")
     assert Replayed([before, *records, after]).consensus["safe", "safe"]["forecasters"] == 2

@@ -1,20 +1,24 @@
 """Packing events into runs and records changes nothing about what they do."""
 
+from unittest.mock import patch
+
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stream_agg.engine.applying import advance
-from stream_agg.engine.log import Packet, clocks_of, shard_of
+from stream_agg.engine.log import MAX_RUN, Packet, clocks_of, shard_of
 from stream_agg.engine.shard import Shard
 from stream_agg.events.output import encode
 from stream_agg.events.reader import Reader
-from stream_agg.kafka import shard_log
+from stream_agg.events.records import InputRecords
+from stream_agg.kafka import packing, shard_log
 from stream_agg.kafka.packing import Packer
 from stream_agg.kafka.shard_writer import PACKET_BYTES
 from stream_agg.settings import Settings
 from tests.engine.test_order import histories
 from tests.services.rig import as_bytes
-from tests.streams import START, forecast
+from tests.streams import START, forecast, resolution
 
 NOW = 2.0 * START
 
@@ -28,8 +32,10 @@ def read(events):
 
 
 def records(events, shards=1, limit=PACKET_BYTES):
+    """Even a few events are folded into runs."""
     packer = Packer(Packet("input", "", 0, NOW, [], {}), shards)
-    packer.add(events)
+    with patch.object(packing, "WORTH_COLUMNS", 1):
+        packer.add(events)
     return list(map(list, packer.records(limit)))
 
 
@@ -80,6 +86,44 @@ def test_a_packet_gives_back_its_events(history):
     assert packet.count() == len(events)
     assert packet.last_position() == events[-1].position
     assert packet.newest_stamp() == max(event.body.stamp for event in events)
+
+
+def test_a_run_goes_on_through_equal_times_and_ends_at_a_repeat_or_another_form():
+    names = [f"f{at:02}" for at in range(MAX_RUN + 4)]
+    stream = [forecast(name, 1, value=1) for name in [*names, names[-1], "x", "y"]]
+    packet = packed(read([*stream, forecast("z", 1, withdrawn=True)]))
+    assert [each.body.forecaster for each in packet.events] == ["f00", "f33", "f35", "z"]
+    assert [len(run.forecasts) for run in packet.runs.values()] == [MAX_RUN, 2, 2]
+
+
+@pytest.mark.parametrize("limit", [PACKET_BYTES, 5000])
+@pytest.mark.parametrize("count", [20, 600])
+def test_events_that_were_read_by_column_are_packed_as_any_others(count, limit):
+    stream = [
+        forecast(f"f{at % 9}", at // 4, f"q{at % 7}", quantiles={"0.1": at, "0.9": 2 * at})
+        if at % 50
+        else resolution(at, f"q{at % 7}", outcome=at)
+        for at in range(count)
+    ]
+    stream[-1] = forecast("a", 1, probability=0.5, crowd_probability=0.1, note="x" * 4000)
+    offsets = list(range(count))
+    given = InputRecords(
+        list(map(as_bytes, stream)),
+        [b"key %d" % at for at in offsets],
+        offsets,
+        [at % 3 for at in offsets],
+    )
+    packer = Packer(Packet("input", "", 0, NOW, [], {}), 2)
+    for start in range(0, count, 250):
+        reader = Reader("input", 0, NOW)
+        packer.add(reader.read_many(given[start : start + 250]) or [])
+        packer.add(reader.events)
+    found, events = list(map(list, packer.records(limit))), read(stream)
+    for shard, parts in enumerate(found):
+        unfolded = [each for part in parts for each in shard_log.unpack(part, 0, 0).unfolded()]
+        assert unfolded == [e for e in events if shard_of(e.domain, e.question, 2) == shard]
+    if count > packing.WORTH_COLUMNS:
+        assert found == records(events, 2, limit)
 
 
 def test_each_shard_gets_its_own_questions_and_all_clocks():

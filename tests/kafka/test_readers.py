@@ -46,10 +46,10 @@ def test_a_backlog_is_read_once_in_order_of_time_and_in_bounded_batches(rig, fet
     batches = batches_of(InputReader(fetcher, starts, pytest.fail), dict.fromkeys(starts, count))
 
     for partition in starts:
-        offsets = [record.offset() for batch in batches for record in batch.get(partition, ())]
+        offsets = [at for batch in batches if partition in batch for at in batch[partition].offsets]
         assert offsets == list(range(count))
     stamps = [
-        sorted(r.timestamp()[1] for part in batch.values() for r in part) for batch in batches
+        sorted(stamp for part in batch.values() for stamp in part.stamps) for batch in batches
     ]
     in_order_read = [stamp for batch in stamps for stamp in batch]
     assert in_order_read == sorted(in_order_read)
@@ -61,7 +61,7 @@ def test_a_position_past_the_end_goes_back_to_the_start(rig, fetcher, caplog):
     producer.produce(partition.topic, b"first", partition=0)
     assert producer.flush(60) == 0
     [batch] = batches_of(InputReader(fetcher, {partition: 7}, pytest.fail), {partition: 1})
-    assert [record.value() for record in batch[partition]] == [b"first"]
+    assert batch[partition].values == [b"first"]
     assert "replaced or truncated" in caplog.text
 
 

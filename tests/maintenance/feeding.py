@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from stream_agg.kafka.input_reader import input_records
 from stream_agg.kafka.offsets import Partition
 from stream_agg.kafka.publisher import Publisher
 from stream_agg.worker.intake import Intake
@@ -18,6 +19,7 @@ def deliver(rig, *, shards=None, now=None):
     batch, upgraded, send = defaultdict(list), threading.Event(), Publisher.send
     for record in rig.records("forecasts") + rig.records("resolutions"):
         batch[Partition(record.topic(), record.partition())].append(record)
+    batch = {partition: input_records(records) for partition, records in batch.items()}
     upgraded.set()
 
     def send_some(self, topic, key, value, **options):

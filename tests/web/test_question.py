@@ -9,7 +9,7 @@ from stream_agg.web.question import weights
 def state_with(method, model_version, value):
     said = Forecasts()
     for who, x in (("a", 1), ("b", 3)):
-        said.append(Forecast(who, 0, 0, "numeric", pack_values([x])))
+        said.insert(len(said), Forecast(who, 0, 0, "numeric", pack_values([x])))
     estimate = Estimate(method, model_version, 0, 2, values=[value])
     return QuestionState("d", "q", forecasts=said, kind="numeric", estimate=estimate)
 

@@ -106,3 +106,15 @@ def test_an_event_with_no_time_at_all_is_dated_by_its_resending(make_rig):
     run(rig, "dead-letters", "resend", "--reason", "invalid")
     rig.drain()
     assert rig.consensus()["default", "q"]["time"] > "2025"
+
+
+def test_a_backlog_that_is_read_by_column_ends_as_its_replay(make_rig):
+    rig = make_rig(method="mean", shards=2, partitions=1)
+    events = [each | {"domain": kind} for kind in KINDS for each in season(kind, 150)]
+    events[2000] = forecast("a", 1, probability=70)
+    rig.send(events)
+    rig.start()
+    rig.drain()
+    assert_same(rig.consensus(), Replayed(events).consensus)
+    assert_same_scores(rig.scores(), Replayed(events).scores)
+    assert [letter["value"] for letter in rig.dead_letters()] == [as_bytes(events[2000])]

@@ -1,0 +1,88 @@
+"""Validating many forecasts at once, a column at a time.
+
+There is a quick way for a column whose items are all alike and plainly valid. Any other column goes
+item by item through the usual checks, so only they decide what is refused and why.
+"""
+
+import struct
+from collections.abc import Sequence
+from itertools import starmap
+
+import numpy as np
+
+from stream_agg.events import limits, validation
+from stream_agg.events.columns import Columns, Contents
+from stream_agg.events.records import InputRecords
+from stream_agg.events.times import check_timestamp, parse_times
+from stream_agg.events.valid import INDEX_BITS, pack_values
+from stream_agg.events.wire import DEFAULT_DOMAIN, ForecastEvent, Id
+
+_PROBABILITIES = (0, 1)
+_NUMBERS = (-limits.MAX_MAGNITUDE, limits.MAX_MAGNITUDE)
+
+
+def forecasts(events: Sequence[ForecastEvent], records: InputRecords) -> Columns:
+    """The forecasts that were decoded from the records. Raises `RefusedError` if any is invalid."""
+    dates = [each.time for each in events]
+    if None in dates:
+        check_timestamp(min(records.stamps))
+        dates = [
+            stamp if time is None else time
+            for time, stamp in zip(dates, records.stamps, strict=True)
+        ]
+    domains = [DEFAULT_DOMAIN if each.domain is None else each.domain for each in events]
+    return Columns(
+        domains=_identifiers(domains),
+        questions=_identifiers([each.question for each in events]),
+        positions=[offset << INDEX_BITS for offset in records.offsets],
+        keys=records.keys,
+        raws=records.values,
+        times=parse_times(dates),
+        stamps=records.stamps,
+        forecasters=_identifiers([each.forecaster for each in events]),
+        contents=_of_one_form(events)
+        or Contents.of([validation.forecast(each, 0, 0) for each in events]),
+    )
+
+
+def _identifiers(given: list[Id]) -> list[str]:
+    """Decoded ids as strings. The decoder has checked the length of those that are."""
+    return [each if type(each) is str else validation.identifier(each) for each in given]
+
+
+def _of_one_form(events: Sequence[ForecastEvent]) -> Contents | None:
+    """The contents, if all are valid probabilities, or values, or quantiles at the same levels."""
+    for each in events:
+        if each.withdrawn or each.interval:
+            return None
+        if each.probabilities is not None or each.crowd_probability is not None:
+            return None
+    probabilities = [each.probability for each in events if each.probability is not None]
+    values = [each.value for each in events if each.value is not None]
+    quantiles = [each.quantiles for each in events if each.quantiles is not None]
+    count = len(events)
+    if len(probabilities) + len(values) + len(quantiles) != count:
+        return None
+    if len(probabilities) == count and _are_within(probabilities, *_PROBABILITIES):
+        return Contents([("binary", b"", 8)], pack_values(probabilities), [None])
+    if len(values) == count and _are_within(values, *_NUMBERS):
+        return Contents([("numeric", b"", 8)], pack_values(values), [None])
+    return _at_the_same_levels(quantiles) if len(quantiles) == count else None
+
+
+def _at_the_same_levels(quantiles: list[dict[str, float]]) -> Contents | None:
+    keys, count = tuple(quantiles[0]), len(quantiles)
+    if not 0 < len(keys) <= limits.MAX_LEVELS or list(map(tuple, quantiles)) != [keys] * count:
+        return None
+    levels, disordered = validation.levels(keys)
+    row = struct.Struct(f"<{len(keys)}d")
+    packed = b"".join(starmap(row.pack, map(dict.values, quantiles)))
+    table = np.frombuffer(packed, "<f8").reshape(count, -1)
+    if disordered or (table[:, 1:] < table[:, :-1]).any():
+        return None
+    is_sound = _are_within([table.min(), table.max()], *_NUMBERS)
+    return Contents([("quantile", levels, row.size)], packed, [None]) if is_sound else None
+
+
+def _are_within(numbers: list[float], low: float, high: float) -> bool:
+    return low <= min(numbers) and max(numbers) <= high

@@ -1,0 +1,109 @@
+"""From the bytes of a record to the types of `wire`. Every function raises `RefusedError`."""
+
+import re
+from collections.abc import Sequence
+from itertools import accumulate
+
+import msgspec
+import numpy as np
+
+from stream_agg.events import limits
+from stream_agg.events.rejection import Reason, RefusedError
+from stream_agg.events.wire import InputEvent
+
+_decode_event = msgspec.json.Decoder(InputEvent).decode
+_decode_array = msgspec.json.Decoder(list[msgspec.Raw]).decode
+_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_REGISTRY_PREFIX_BYTES = 5
+_OPEN_BRACE, _OPEN_BRACKET = b"{["
+
+
+def payload(value: bytes | None) -> bytes:
+    """The JSON text, without a Schema Registry prefix, a byte-order mark or white space."""
+    if value and value[0] == _OPEN_BRACE:
+        return value
+    if value is None:
+        raise RefusedError("malformed", "the record's value is null")
+    if len(value) > limits.MAX_RECORD_BYTES:
+        raise RefusedError("limit", f"the record has more than {limits.MAX_RECORD_BYTES} bytes")
+    if value.startswith(b"\0"):
+        value = value[_REGISTRY_PREFIX_BYTES:]
+    if text := value.removeprefix(b"\xef\xbb\xbf").strip():
+        return text
+    raise RefusedError("malformed", "the record is empty")
+
+
+def elements(array: bytes) -> list[bytes]:
+    """The JSON text of each element."""
+    try:
+        return [bytes(element) for element in _decode_array(array)]
+    except RecursionError:
+        raise _too_deep() from None
+    except msgspec.DecodeError as error:
+        raise _refusal(error) from None
+
+
+def event(text: bytes, key: bytes | None) -> InputEvent:
+    _check_size(len(text) + (len(key) if key else 0))
+    # Most events have no array and no brace but their first byte, so nothing is nested.
+    if _OPEN_BRACKET in text or text.rfind(_OPEN_BRACE):
+        _check_nesting(text)
+    try:
+        if not text.isascii():
+            text.decode()  # The decoder does not look at the bytes of fields that it skips.
+        return _decode_event(text)
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise _refusal(error) from None
+
+
+def events(values: Sequence[bytes | None], keys: Sequence[bytes | None]) -> list[InputEvent]:
+    """The `event` in each record's `payload`. A refusal does not say which record is at fault.
+
+    The texts are joined only to be checked. Each is decoded alone, so none runs on into the next.
+    """
+    texts = [value if value and value[0] == _OPEN_BRACE else payload(value) for value in values]
+    sizes = np.fromiter(map(len, texts), np.intp, len(texts))
+    _check_size(sizes.max() + max(map(len, filter(None, keys)), default=0))
+    joined = b"\n".join(texts)
+    # "[" and "{" differ in one bit, so one comparison finds both.
+    either = np.frombuffer(joined, np.uint8) | (_OPEN_BRACE ^ _OPEN_BRACKET)
+    opened = np.flatnonzero(either == _OPEN_BRACE).searchsorted((sizes + 1).cumsum())
+    for at in np.flatnonzero(np.diff(opened, prepend=0) > limits.MAX_NESTING):
+        _check_nesting(texts[at])
+    try:
+        if not joined.isascii():
+            joined.decode()
+        return list(map(_decode_event, texts))
+    except (msgspec.DecodeError, UnicodeDecodeError) as error:
+        raise _refusal(error) from None
+
+
+def _check_size(size: int) -> None:
+    if size > limits.MAX_EVENT_BYTES:
+        detail = f"the event and its key have more than {limits.MAX_EVENT_BYTES} bytes"
+        raise RefusedError("limit", detail)
+
+
+def _check_nesting(text: bytes) -> None:
+    """Refuse JSON that is nested too deeply. Brackets inside strings do not count."""
+    if text.count(b"[") + text.count(b"{") <= limits.MAX_NESTING:
+        return
+    brackets = _STRING.sub(b"", text).translate(None, _NOT_BRACKETS)
+    depths = accumulate(1 if bracket in b"[{" else -1 for bracket in brackets)
+    if any(depth > limits.MAX_NESTING for depth in depths):
+        raise _too_deep()
+
+
+def _too_deep() -> RefusedError:
+    return RefusedError("limit", f"the JSON is nested more than {limits.MAX_NESTING} deep")
+
+
+def _refusal(error: Exception) -> RefusedError:
+    """The refusal, with its reason, for an error from decoding."""
+    if isinstance(error, UnicodeDecodeError):
+        return RefusedError("malformed", f"not UTF-8: {error.reason} at byte {error.start}")
+    reason: Reason = "malformed"
+    if isinstance(error, msgspec.ValidationError):
+        reason = "limit" if "length <=" in str(error) else "invalid"
+    return RefusedError(reason, f"{error!s:.300}")

@@ -1,0 +1,44 @@
+"""Input records as they came, held by column."""
+
+from collections.abc import Iterator
+from itertools import compress
+
+from msgspec import Struct
+from msgspec.structs import astuple
+
+
+class InputRecords(Struct, gc=False):
+    """Successive records of one partition. Each list has an item for each record."""
+
+    values: list[bytes | None] = []
+    keys: list[bytes | None] = []
+    offsets: list[int] = []
+    stamps: list[int] = []
+    """The records' timestamps in epoch milliseconds."""
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    def __iter__(self) -> Iterator[tuple[bytes | None, bytes | None, int, int]]:
+        return zip(self.values, self.keys, self.offsets, self.stamps, strict=True)
+
+    def __getitem__(self, span: slice) -> "InputRecords":
+        return InputRecords(
+            self.values[span], self.keys[span], self.offsets[span], self.stamps[span]
+        )
+
+    def where(self, chosen: list[bool]) -> "InputRecords":
+        return InputRecords(*(list(compress(column, chosen)) for column in astuple(self)))
+
+    def extend(self, later: "InputRecords") -> None:
+        self.values += later.values
+        self.keys += later.keys
+        self.offsets += later.offsets
+        self.stamps += later.stamps
+
+    def cut_after(self, count: int) -> "InputRecords":
+        """Keep only so many records, and return the rest."""
+        rest = self[count:]
+        for column in astuple(self):
+            del column[count:]
+        return rest
