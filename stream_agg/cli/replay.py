@@ -4,9 +4,11 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import click
 
+from stream_agg.cli.garbage import collect_seldom
 from stream_agg.cli.options import with_settings
 from stream_agg.cli.sources import Source, check_destination, with_sources
 from stream_agg.engine.replay import Replay
@@ -53,6 +55,7 @@ def command(
         raise StreamAggError("--hub-output needs one hubverse folder as FILE; or use --csv")
     if csv:
         check_destination(csv, sources)
+    collect_seldom()
     replay, output, rejected = Replay(settings), sys.stdout.buffer, 0
     final: dict[tuple[str, str], ConsensusEvent] = {}
     for source in sources:
@@ -60,7 +63,7 @@ def command(
             if csv or hub_output:
                 final |= {(event.domain, event.question): event for event in events}
             else:
-                output.write(encode_lines(events))
+                _write_all(output, encode_lines(events))
             if source.name == "-":
                 output.flush()
             for rejection in rejections:
@@ -74,7 +77,7 @@ def command(
         with _writing(hub_output, len(final)):
             write_model_output(hubs[0], in_order, hub_output)
     if not (csv or hub_output):
-        output.write(encode_lines(replay.reports()))
+        _write_all(output, encode_lines(replay.reports()))
         output.flush()
     if rejected:
         sys.exit(EXIT_REJECTED)
@@ -100,6 +103,13 @@ def _results(replay: Replay, source: Source) -> Iterator[_Result]:
 def _joined(finished: list[Changes]) -> _Result:
     events = [event for changes in finished for event in changes.consensus.values()]
     return events, [rejection for changes in finished for rejection in changes.rejections]
+
+
+def _write_all(output: BinaryIO, lines: bytes) -> None:
+    """With `PYTHONUNBUFFERED`, a signal can cut a long write to a pipe short."""
+    rest = memoryview(lines)
+    while rest:
+        rest = rest[output.write(rest) :]
 
 
 @contextmanager

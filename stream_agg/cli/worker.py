@@ -1,11 +1,11 @@
 """`stream-agg worker`."""
 
 import asyncio
-import gc
 import sys
 
 import click
 
+from stream_agg.cli.garbage import collect_seldom
 from stream_agg.cli.options import with_settings
 from stream_agg.settings import Settings
 
@@ -23,8 +23,6 @@ def command(settings: Settings) -> None:
 
     configure_logging(settings)
     worker = Worker(settings)
-    # A batch makes many short-lived objects and no cycles; looking for cycles in it is wasted.
-    gc.freeze()
-    gc.set_threshold(200_000, 10, 10)
+    collect_seldom()
     sys.setswitchinterval(0.002)
     asyncio.run(worker.run())

@@ -1,6 +1,7 @@
 """Computing the consensus of many questions at once, and the event that publishes one."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from math import inf, isnan
 
 import numpy as np
@@ -18,6 +19,8 @@ from stream_agg.methods.panel import Panel
 from stream_agg.methods.series import with_series
 
 _BAND_NAMES = [str(level) for level in BAND_LEVELS]
+_format_time = lru_cache(maxsize=16)(format_time)
+"""A new model gives the same time to all the questions that it moves."""
 
 
 def estimates(
@@ -30,7 +33,8 @@ def estimates(
     estimate says so.
     """
     panel = with_series(panel_of(samples), aggregator.series)
-    consensus = aggregator.predict_or_fall_back(panel)
+    # The panel has what the series give, so the aggregator need not look them up again.
+    consensus = Aggregator(aggregator.method, aggregator.model).predict_or_fall_back(panel)
     method, stand_in = aggregator.method.name, fallback(panel.kind).name
     columns = (consensus.ready, consensus.values, consensus.band, _quartiles(panel))
     rows = zip(*(x.tolist() for x in (*columns, panel.baseline, panel.scale)), strict=True)
@@ -92,7 +96,7 @@ def consensus_event(state: QuestionState) -> ConsensusEvent:
         question=state.question,
         kind=kind,
         status=state.status,
-        time=format_time(newest_time(state)),
+        time=_format_time(newest_time(state)),
         version=state.version,
         method=estimate.method,
         model_version=estimate.model_version,

@@ -112,12 +112,14 @@ class Forecasts(Struct, array_like=True, gc=False):
 
     def count_until(self, time: float) -> int:
         """How many forecasts are dated no later than `time`."""
+        if not self.rows or self.time_at(-1) <= time:
+            return len(self.forecasters)
         return bisect_right(self.times(), time)
 
     def find(self, time: float, forecaster: str) -> tuple[int, bool]:
         """The place for a forecast of this time and forecaster, and whether it is taken."""
         forecasters = self.forecasters
-        if not forecasters or _unpack_time(self.rows, -_ROW_BYTES)[0] < time:
+        if not forecasters or self.time_at(-1) < time:
             return len(forecasters), False
         times = self.times()
         end = bisect_right(times, time)
@@ -142,7 +144,7 @@ class Forecasts(Struct, array_like=True, gc=False):
         ours, [form] = self.forms[0], run.forms
         if ours.kind != form.kind or ours.labels != form.labels:
             return 0
-        if _unpack_time(self.rows, -_ROW_BYTES) < _unpack_time(run.rows):
+        if self.time_at(-1) < run.time_at(0):
             self._splice(len(self.forecasters), run.forecasters, run.rows, run.values)
             return len(run.forecasters)
         places = self._free_places(run)

@@ -197,7 +197,7 @@ class QuestionState(Struct, array_like=True, gc=False):
 
     def counted_places(self) -> Places:
         """The places in `forecasts` of those that count."""
-        return self.forecasts.admitted(self.count_in_time())
+        return self.forecasts.admitted(self.forecasts.count_until(self.cutoff))
 
     def indexed(self) -> Forecasts:
         """`forecasts`, having made them `LargeForecasts` if they are many."""
@@ -207,8 +207,6 @@ class QuestionState(Struct, array_like=True, gc=False):
 
     def count_in_time(self) -> int:
         """How many of the forecasts are dated no later than the cutoff."""
-        if self.cutoff == inf:
-            return len(self.forecasts.forecasters)
         return self.forecasts.count_until(self.cutoff)
 
     def withdraws_something(self, place: int) -> bool:

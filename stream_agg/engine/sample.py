@@ -3,10 +3,11 @@
 `sampling` makes a sample from a question's state.
 """
 
+import struct
 from collections import Counter
 from collections.abc import Collection, Sequence
 from functools import reduce
-from itertools import compress
+from itertools import compress, starmap
 from math import nan
 from operator import attrgetter, iadd
 
@@ -22,8 +23,8 @@ from stream_agg.methods.directory import CodedNames, Directory
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.segments import Segments
 
-_ROWS_AT_ONCE = 4000
-_BYTES_AT_ONCE = 250_000
+_ROWS_AT_ONCE = 8000
+_BYTES_AT_ONCE = 750_000
 """A panel ends at about this many forecasts or bytes of values, to fit the processor's cache."""
 
 
@@ -126,6 +127,7 @@ _SCALARS = (
     *("baseline", "prior", "lower_bound", "upper_bound", "cutoff", "scale", "resolved", "outcome"),
 )
 _scalars_of = attrgetter(*_SCALARS)
+_pack_scalars = struct.Struct(f"{len(_SCALARS)}d").pack
 
 
 def panel_of(samples: Sequence[Sample]) -> Panel:
@@ -150,7 +152,7 @@ def panel_of(samples: Sequence[Sample]) -> Panel:
         values = [_padded(sample, widest) for sample in samples]
     else:
         values = [sample.values for sample in samples]
-    scalars = np.array([_scalars_of(sample) for sample in samples]).T
+    scalars = np.frombuffer(b"".join(starmap(_pack_scalars, map(_scalars_of, samples))))
     return Panel(
         kind=kind,
         segments=Segments.of_counts(counts),
@@ -164,7 +166,7 @@ def panel_of(samples: Sequence[Sample]) -> Panel:
         question=np.array([sample.question for sample in samples], object),
         series=np.array([sample.series for sample in samples], object),
         width=width,
-        **dict(zip(_SCALARS, scalars, strict=True)),
+        **dict(zip(_SCALARS, scalars.reshape(len(samples), -1).T.copy(), strict=True)),
     )
 
 

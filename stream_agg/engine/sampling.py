@@ -179,10 +179,10 @@ def _sample(
         until,
         crowd_probabilities,
         definition.series or "",
-        _or_nan(definition.baseline),
-        _or_nan(definition.prior),
-        _or_nan(definition.lower_bound),
-        _or_nan(definition.upper_bound),
+        nan if definition.baseline is None else definition.baseline,
+        nan if definition.prior is None else definition.prior,
+        nan if definition.lower_bound is None else definition.lower_bound,
+        nan if definition.upper_bound is None else definition.upper_bound,
         inf if definition.closes is None else definition.closes,
     )
 
@@ -190,7 +190,3 @@ def _sample(
 def _taken(forecasts: Forecasts, places: Places, standing: Places) -> tuple[Forecasts, Forecasts]:
     rows = forecasts.only(places)
     return rows, rows if len(standing) == len(places) else forecasts.take(standing)
-
-
-def _or_nan(value: float | None) -> float:
-    return nan if value is None else value

@@ -155,16 +155,18 @@ def _to_methods(
     names = list(dict.fromkeys([Mean.name, Median.name, *methods_used]))
     count = len(panel)
     pooled = [Aggregator(pool).predict(panel).values for pool in (Mean(), Median())]
-    columns = _score_columns(panel, np.concatenate([*pooled, values]), np.tile(panel.outcome, 3))
-    columns["mean_loss"], columns["median_loss"], _ = np.tile(columns["loss"].reshape(3, count), 3)
+    codes = np.array([0] * count + [1] * count + [names.index(name) for name in methods_used])
+    is_pool = np.arange(3 * count) < 2 * count
+    [rows] = (is_pool | np.concatenate([out_of_sample] * 3) & (codes > 1)).nonzero()
+    question = rows % count
+    outcome = panel.outcome[question]
+    columns = _score_columns(panel, np.concatenate([*pooled, values])[rows], outcome)
+    columns["mean_loss"] = columns["loss"][question]
+    columns["median_loss"] = columns["loss"][count + question]
     if panel.kind == "numeric":
-        banded = _coverage_columns(band, panel.outcome, np.array(BAND_LEVELS))
-        columns |= {name: np.concatenate([np.zeros(2 * count), x]) for name, x in banded.items()}
-    own = np.array([names.index(name) for name in methods_used], np.int64)
-    codes = np.concatenate([np.repeat([0, 1], count), own])
-    kept = np.concatenate([np.ones(2 * count, bool), out_of_sample & (own > 1)])
-    columns = {name: column[kept] for name, column in columns.items()}
-    return Contribution("methods", np.tile(np.arange(count), 3)[kept], names, codes[kept], columns)
+        bands = np.where(is_pool[rows, None], np.nan, band[question])
+        columns |= _coverage_columns(bands, outcome, np.array(BAND_LEVELS))
+    return Contribution("methods", question, names, codes[rows], columns)
 
 
 def _to_calibration(panel: Panel, values: Floats, questions: Ints) -> Contribution:

@@ -1,5 +1,7 @@
 """Array types, and the transforms that several methods share."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
@@ -35,11 +37,22 @@ def regrid(quantiles: Floats, levels: Floats, wanted: Floats) -> Floats:
     """
     if len(levels) == 1:
         return np.repeat(quantiles, len(wanted), axis=1)
-    known, asked = special.ndtri(levels), special.ndtri(wanted)
-    left = np.clip(np.searchsorted(known, asked, side="right") - 1, 0, len(known) - 2)
-    share = (asked - known[left]) / (known[left + 1] - known[left])
+    left, share = _between(tuple(levels.tolist()), tuple(wanted.tolist()))
     low, high = quantiles[:, left], quantiles[:, left + 1]
     return np.where(share == 1, high, low + share * (high - low))
+
+
+@lru_cache(maxsize=256)
+def _between(levels: tuple[float, ...], wanted: tuple[float, ...]) -> tuple[Ints, Floats]:
+    """For each wanted level, the known one on its left, and how far it lies towards the next."""
+    known, asked = special.ndtri(levels), special.ndtri(wanted)
+    left = np.clip(np.searchsorted(known, asked, side="right") - 1, 0, len(known) - 2)
+    return left, (asked - known[left]) / (known[left + 1] - known[left])
+
+
+def or_zero(x: Floats) -> Floats:
+    """The array with 0 for NaN."""
+    return np.where(np.isnan(x), 0.0, x)
 
 
 def karmarkar(probability: Floats, exponent: float) -> Floats:

@@ -173,6 +173,6 @@ class Panel:
             yield chosen, replace(part, values=part.values[:, :width])
 
     def _subset(self, questions: Ints, segments: Segments, rows: Ints) -> "Panel":
-        by_row = {name: getattr(self, name)[rows] for name in _PER_FORECAST}
-        by_question = {name: getattr(self, name)[questions] for name in _PER_QUESTION}
+        by_row = {name: getattr(self, name).take(rows, axis=0) for name in _PER_FORECAST}
+        by_question = {name: getattr(self, name).take(questions) for name in _PER_QUESTION}
         return replace(self, segments=segments, **by_row, **by_question)

@@ -88,7 +88,7 @@ def weighted_interval_score(quantiles: Floats, outcome: Floats, levels: Floats) 
 
 def covered(quantiles: Floats, outcome: Floats, levels: Floats, coverage: float) -> Floats:
     """1 where the central interval of that coverage holds the outcome, else 0."""
-    ends = np.round([(1 - coverage) / 2, (1 + coverage) / 2], 9)
+    ends = np.array([(1 - coverage) / 2, (1 + coverage) / 2]).round(9)
     low, high = regrid(quantiles, levels, ends).T
     return ((low <= outcome) & (outcome <= high)).astype(np.float64)
 

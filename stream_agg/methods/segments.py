@@ -71,8 +71,11 @@ class Segments:
 
     def normalise(self, weights: Floats) -> Floats:
         """Scale weights to sum to 1 in each question; all-zero weights become equal."""
-        weights = weights + self.spread(self.sum(weights) == 0)
-        return weights / self.spread(self.sum(weights))
+        totals = self.sum(weights)
+        if not totals.all():
+            weights = weights + self.spread(totals == 0)
+            totals = self.sum(weights)
+        return weights / self.spread(totals)
 
     def sort(self, x: Floats) -> Floats:
         return self._within(np.sort, x, np.inf)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stream_agg.methods.arrays import Floats
+from stream_agg.methods.arrays import Floats, or_zero
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.segments import Segments
 
@@ -55,7 +55,7 @@ class Moments:
 
 def changes(panel: Panel) -> tuple[Floats, Floats]:
     """The standardised change of each forecast and of each outcome; NaN without a scale."""
-    origin, spread = np.nan_to_num(panel.baseline), panel.segments.spread
+    origin, spread = or_zero(panel.baseline), panel.segments.spread
     forecast = (panel.points - spread(origin)) / spread(panel.scale)
     return forecast, (panel.outcome - origin) / panel.scale
 
@@ -64,12 +64,11 @@ def moment_terms(panel: Panel) -> Floats:
     """What each forecast adds to its forecaster's `Moments`: forecasts × 2 × 6."""
     forecast, outcome = changes(panel)
     outcome = panel.segments.spread(outcome)
-    usable = np.flatnonzero(np.isfinite(forecast) & (np.abs(outcome) <= MAX_CHANGE))
-    f, x = np.clip(forecast[usable], -MAX_CHANGE, MAX_CHANGE), outcome[usable]
-    terms = np.zeros((len(forecast), 2, 6))
-    sign = (x > 0).astype(np.int64)
-    terms[usable, sign] = np.stack([np.ones_like(x), x, x * x, f, f * f, x * f], axis=1)
-    return terms
+    usable = np.isfinite(forecast) & (np.abs(outcome) <= MAX_CHANGE)
+    f, x = np.where(usable, [forecast, outcome], 0.0)
+    f = np.minimum(np.maximum(f, -MAX_CHANGE), MAX_CHANGE)
+    terms = np.array([usable, x, x * x, f, f * f, x * f])
+    return np.where(np.array([x <= 0, x > 0])[:, None], terms, 0.0).transpose(2, 0, 1)
 
 
 def with_past_baselines(panel: Panel) -> Panel:
@@ -96,7 +95,7 @@ def learn_series(panel: Panel) -> SeriesTable:
     names, codes = np.unique(panel.series.astype(str), return_inverse=True)
     order = np.argsort(codes, kind="stable")
     segments = Segments.of_counts(np.bincount(codes))
-    size = np.abs(panel.outcome - np.nan_to_num(panel.baseline))[order]
+    size = np.abs(panel.outcome - or_zero(panel.baseline))[order]
     zeros = segments.sum(size == 0)
     middle = np.minimum((segments.counts + zeros) // 2, segments.counts - 1)
     scale = 1.4826 * segments.pick(segments.sort(size), middle)

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from stream_agg.methods.arrays import Floats, regrid
+from stream_agg.methods.arrays import Floats, or_zero, regrid
 from stream_agg.methods.outliers import near_median
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.series import MAX_CHANGE, changes
@@ -31,7 +31,7 @@ def learnable(resolved: Panel) -> Panel:
 
 def in_units(panel: Panel, change: Floats) -> Floats:
     """Convert standardised changes (questions × columns) back to the scale of the forecasts."""
-    return np.nan_to_num(panel.baseline)[:, None] + panel.scale[:, None] * change
+    return or_zero(panel.baseline)[:, None] + panel.scale[:, None] * change
 
 
 def consensus_at(panel: Panel, change: Floats) -> Floats:

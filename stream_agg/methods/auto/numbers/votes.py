@@ -6,7 +6,7 @@ the question at hand. One question is weak evidence, so that test is stricter.
 
 import numpy as np
 
-from stream_agg.methods.arrays import Bools, Floats, Ints
+from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.auto.copies import ORIGINAL, UNKNOWN, members_present
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.segments import Segments
@@ -26,44 +26,45 @@ def count_votes(panel: Panel, copy_group: Ints) -> Floats:
     if (copied := copy_group > ORIGINAL).any():
         copies[copied] = members_present(panel.segments.owner[copied], copy_group[copied])
     if (unknown := copy_group == UNKNOWN).any():
-        copies = np.where(unknown, _lookalikes(panel), copies)
+        alike = _lookalikes(panel) if panel.kind == "quantile" else _suspect_ties(panel)
+        copies = np.where(unknown, alike, copies)
     return 1 / copies
 
 
 def _lookalikes(panel: Panel) -> Ints:
-    """For each forecast, how many on its question look like copies of it, itself included."""
+    """For each quantile forecast, how many on its question look like it, itself included."""
     segments = panel.segments
     order = segments.argsort(panel.values.sum(axis=1))
-    values = panel.values[order]
+    values = panel.values.take(order, axis=0)
+    step = np.abs(values[1:] - values[:-1]).mean(axis=1)
+    span = values[:, -1] - values[:, 0]
     opens_run = np.ones(len(values), np.bool_)
-    if panel.kind == "quantile":
-        step = np.abs(values[1:] - values[:-1]).mean(axis=1)
-        span = values[:, -1] - values[:, 0]
-        opens_run[1:] = step >= SAME_QUANTILES * np.minimum(span[1:], span[:-1])
-    else:
-        opens_run[1:] = values[1:, 0] != values[:-1, 0]
+    opens_run[1:] = step >= SAME_QUANTILES * np.minimum(span[1:], span[:-1])
     opens_run[segments.starts] = True
     runs = Segments(np.append(np.flatnonzero(opens_run), len(values)))
-    size = runs.spread(runs.counts)
-    if panel.kind == "numeric":
-        size = np.where(_is_suspect(panel, values[:, 0], size), size, 1)
-    copies = np.empty_like(size)
-    copies[order] = size
+    copies = np.empty_like(order)
+    copies[order] = runs.spread(runs.counts)
     return copies
 
 
-def _is_suspect(panel: Panel, values: Floats, tied: Ints) -> Bools:
-    """Whether each number is part of a tie that suggests copying. `values` is sorted by question.
+def _suspect_ties(panel: Panel) -> Ints | int:
+    """For each number, the size of its tie if that suggests copying, and otherwise 1.
 
     Honest numbers tie too. Rounding makes several ties, so a tie is suspect only if it is the
     question's only one. A tie at zero, at a bound or at the baseline ("no change") is never
     suspect.
     """
-    segments = panel.segments
-    alone = segments.sum(tied == 1)
-    largest = np.maximum.reduceat(tied, segments.starts)
-    one_tie = (alone >= MIN_TIE) & (alone + largest == panel.counts)
-    natural = values == 0
-    for natural_value in (panel.baseline, panel.lower_bound, panel.upper_bound):
-        natural |= values == segments.spread(natural_value)
-    return segments.spread(one_tie) & (tied >= MIN_TIE) & ~natural
+    segments, ordered = panel.segments, panel.segments.sort(panel.points)
+    repeats = np.zeros(len(ordered), np.bool_)
+    repeats[1:] = ordered[1:] == ordered[:-1]
+    repeats[segments.starts] = False
+    size = segments.sum(repeats) + 1
+    is_suspect = (size >= MIN_TIE) & (panel.counts - size >= MIN_TIE)
+    if not is_suspect.any():
+        return 1
+    tied = segments.min(np.where(repeats, ordered, np.inf))
+    is_suspect &= tied == segments.max(np.where(repeats, ordered, -np.inf))
+    for natural in (0, panel.baseline, panel.lower_bound, panel.upper_bound):
+        is_suspect &= tied != natural
+    suspect = panel.points == segments.spread(np.where(is_suspect, tied, np.nan))
+    return np.where(suspect, segments.spread(size), 1)
