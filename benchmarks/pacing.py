@@ -27,6 +27,8 @@ class Paced:
     cores: float
     """The workers' processor time over the time that the sending took."""
     refits: int
+    span: tuple[float, float]
+    """When the sending began and ended, by the wall clock."""
 
     def quantile(self, level):
         return float(np.quantile(self.milliseconds, level, method="higher"))
@@ -49,17 +51,19 @@ def pace(rig, workload, rate, seconds):
         producer.list_topics(topic, timeout=60)
     with _listening(rig) as heard:
         refits, spent, started = usage.refits(rig), usage.processor_seconds(rig), time.monotonic()
+        began = time.time()
         for number, (is_resolution, question, value, _) in enumerate(events):
             if (early := started + number / rate - time.monotonic()) > 0:
                 time.sleep(max(early, 0.005))
             producer.produce(topics[is_resolution], value, question)
         assert producer.flush(120) == 0
         cores = (usage.processor_seconds(rig) - spent) / (time.monotonic() - started)
+        span = began, time.time()
         refits = usage.refits(rig) - refits
         shown = _await_progress(heard, workload, dict(timed))
     usage.require_no_faults(rig)
     arrivals = np.array([_first(shown[question], progress) for question, progress in timed])
-    return Paced(1000 * (arrivals - started - np.arange(len(timed)) / rate), cores, refits)
+    return Paced(1000 * (arrivals - started - np.arange(len(timed)) / rate), cores, refits, span)
 
 
 @contextmanager

@@ -60,8 +60,8 @@ def run(kafka, folder, options):
         f"A new model reaches {count:,} open questions",
         passes,
         None,
-        f"{count / median(passes):,.0f} questions/s; the first "
-        f"{median(each.pass_seconds_under_load for each in many):.1f} s were under that load",
+        f"{count / median(passes):,.0f} questions/s; "
+        f"{median(each.pass_seconds_under_load for each in many):.1f} s of it were under that load",
         unit=" s",
     )
     recoveries, restarts = [r.recovery_seconds for r in many], [r.restart_seconds for r in many]
@@ -92,7 +92,6 @@ def _measure(kafka, folder, options, questions, *, recover=False):
         with ThreadPoolExecutor(1) as watcher:
             answer = watcher.submit(next, answers(rig.view, requests, time.monotonic() + 120))
             paced = pace(rig, workload, 200, options.seconds)
-            load_ended = time.time()
         _, model = answer.result()
         assert model, "the refit did not finish"
         rig.drain(900)
@@ -102,7 +101,8 @@ def _measure(kafka, folder, options, questions, *, recover=False):
             names,
             lambda c: c["model_version"] >= model.fitted or c["status"] != "open",
         )
-        passed = reached - model.succeeded_at, max(min(reached, load_ended) - model.succeeded_at, 0)
+        overlap = min(reached, paced.span[1]) - max(model.succeeded_at, paced.span[0])
+        passed = reached - model.succeeded_at, max(overlap, 0)
         run = _Run(paced, filling, usage.peak_memory(worker), *passed)
         assert worker.stop() == 0
         if recover:
