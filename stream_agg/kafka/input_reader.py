@@ -20,6 +20,8 @@ log = logging.getLogger(__name__)
 _BATCH_BYTES = 32 * 2**20
 """The memory that a batch may take. Larger batches pack better, and so cost less for each event."""
 _RECORD_OVERHEAD_BYTES = 400
+_ARRAY_BYTES, _ARRAY_OVERHEAD = 4096, 3
+"""Records larger than this are taken for arrays, whose events add this many times their size."""
 _WAIT_SECONDS = 0.25
 
 
@@ -55,7 +57,10 @@ class _Buffer:
 
     def extend(self, messages: list[Message]) -> None:
         self.records.extend(input_records(messages))
-        self.size += sum(map(len, messages)) + _RECORD_OVERHEAD_BYTES * len(messages)
+        size, count = sum(map(len, messages)), len(messages)
+        are_arrays = size > _ARRAY_BYTES * count
+        overhead = _ARRAY_OVERHEAD * size if are_arrays else _RECORD_OVERHEAD_BYTES * count
+        self.size += size + overhead
         self.newest = self.records.stamps[-1]
 
     def count_until(self, horizon: float) -> int:

@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from stream_agg.engine.applying import advance, questions_needed
 from stream_agg.engine.consensus import consensus_event
@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 1.0
 _CHECK_SECONDS = 1.0
+_QUESTIONS_AT_ONCE = 2000
 
 Work = dict[Claim, list[tuple[int, Entry]]]
 """Each shard's new log entries, with the version that each gives to what it touches."""
@@ -78,7 +79,8 @@ class Aggregate:
                 self._drop(claim)
         try:
             self._claim(assigned)
-            self._commit_in_order(self._unread(batch))
+            for work in self._unread(batch):
+                self._commit_in_order(work)
             self._check_redis(is_spare=not assigned)
             for claim in self._claims.values():
                 if claim.outbox.rejections:  # Unlike a consensus, a repeat of these is a nuisance.
@@ -105,8 +107,6 @@ class Aggregate:
         A crash before the store leaves no trace. A crash after it leaves the outbox, which the
         next owner publishes. A fenced shard publishes nothing, since its state was not stored.
         """
-        if not work:
-            return
         packets = {
             claim: [entry for _, entry in entries if type(entry) is Packet]
             for claim, entries in work.items()
@@ -175,17 +175,29 @@ class Aggregate:
         ]
         self._publish([Outbox([event.key() for event in events], list(map(encode, events)))])
 
-    def _unread(self, batch: ShardBatch) -> Work:
-        """The entries that follow on from each held shard's offset. The log has no gaps."""
-        work: Work = {claim: [] for claim in self._claims.values() if claim.has_work_of_its_own}
-        for number, records in batch.items():
-            if claim := self._claims.get(number):
-                for record in records:
-                    if record.offset == claim.offset:
-                        entry = shard_log.unpack(record.value, number, record.offset)
-                        work.setdefault(claim, []).append(claim.cursor.admit(entry, claim.offset))
-                        claim.offset += 1
-        return work
+    def _unread(self, batch: ShardBatch) -> Iterator[Work]:
+        """The entries that follow on from each held shard's offset. The log has no gaps.
+
+        A batch that names many questions comes a few shards at a time, since all the questions of
+        one commit are in memory together. Commit each part before asking for the next.
+        """
+        work: Work = {}
+        named = 0
+        for claim in self.claims():
+            entries = []
+            for record in batch.get(claim.number, ()):
+                if record.offset == claim.offset:
+                    entry = shard_log.unpack(record.value, claim.number, record.offset)
+                    entries.append(claim.cursor.admit(entry, claim.offset))
+                    claim.offset += 1
+                    named += len(entry.events) if type(entry) is Packet else 0
+            if entries or claim.has_work_of_its_own:
+                work[claim] = entries
+            if named >= _QUESTIONS_AT_ONCE:
+                yield work
+                work, named = {}, 0
+        if work:
+            yield work
 
     def _claim(self, assigned: Collection[int]) -> None:
         wanted = [number for number in assigned if number not in self._claims]
