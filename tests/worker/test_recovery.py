@@ -1,6 +1,7 @@
 """Redis is lost, long after the shard topic has forgotten its beginning."""
 
 import json
+import random
 import signal
 
 import pytest
@@ -97,9 +98,10 @@ def test_a_redis_older_than_the_log_is_brought_forward_by_checkpoints(make_rig, 
 def test_a_rebuild_from_a_long_log_publishes_no_old_version(make_rig):
     """The log is far longer than a batch, so the rebuild passes through old versions."""
     rig = make_rig(method="mean", shards=1, checkpoint_seconds=0)
-    worker, padding = rig.start(), {"note": "x" * 60_000}
+    worker, draw = rig.start(), random.Random(0)
     for wave in range(4):
-        rig.send([forecast(f"f{wave}-{at}", at, value=wave, **padding) for at in range(150)])
+        notes = {at: draw.randbytes(30_000).hex() for at in range(150)}  # They do not compress.
+        rig.send([forecast(f"f{wave}-{at}", at, value=wave, note=notes[at]) for at in notes])
         rig.send([forecast("a", wave, f"r{wave}", value=1), resolution(9, f"r{wave}", outcome=1)])
         rig.drain()
     before = rig.consensus(), rig.scores()
