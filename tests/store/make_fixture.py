@@ -7,15 +7,17 @@ import base64
 import gzip
 import json
 import tempfile
-import time
 from pathlib import Path
 
 from stream_agg.demo.services import RedisServer
 from stream_agg.engine.format import FORMAT
+from stream_agg.kafka.topics import existing_topic
 from stream_agg.store.backup import back_up
 from tests.faults.load import events
+from tests.security.operating import run
 from tests.services.kafka import ApacheKafka
 from tests.services.rig import Rig, wait_for
+from tests.streams import at, forecast
 
 SHARDS = 2
 QUESTIONS = 96
@@ -30,21 +32,40 @@ def stream():
             yield event | {"domain": KINDS[number % 4]}
 
 
+def extras(time, names):
+    """A question large enough to be stored in two pieces, and an exclusion."""
+    large = [forecast(f"g{n}", time, "large", value=n, domain="numeric") for n in names]
+    banned = {"type": "forecaster", "forecaster": "f10", "excluded": True, "time": at(time)}
+    return [*large, banned | {"domain": KINDS[time % 4]}]
+
+
 def publish(rig, part):
     rig.send(part)
-    rig.drain()
-    wait_for(lambda: all(rig.view.models.fit(kind, kind) for kind in KINDS))
-    time.sleep(5)  # For the last refits.
-    rig.drain()
-    return {"consensus": list(rig.consensus().values()), "scores": list(rig.scores().values())}
+    rig.settle()
+    assert all(rig.view.models.fit(kind, kind) for kind in KINDS)
+    scores = {each.key(): each.value() for each in rig.records("scores")}
+    return {
+        "consensus": list(rig.consensus().values()),
+        "scores": [json.loads(event) for event in scores.values() if event],
+    }
 
 
 def record(rig, target):
     everything = list(stream())
     cut = len(everything) * 3 // 4
-    recorded = {"at_backup": publish(rig, everything[:cut])}
+    recorded = {"at_backup": publish(rig, everything[:cut] + extras(1, range(400)))}
     back_up(rig.view.client, rig.settings.prefix, target / "backup.jsonl.gz")
-    recorded["at_end"] = publish(rig, everything[cut:])
+    run(rig, "state", "erase", "--forecaster", "f21")
+    recorded["at_end"] = publish(rig, everything[cut:] + extras(2, range(400, 410)))
+    wait_for(lambda: rig.checkpointed() == rig.ends("shards"))
+    rig.topics["checkpoints"] = existing_topic(rig.settings, "checkpoints")
+    compacted = {
+        (each.partition(), each.key()): each.value() for each in rig.records("checkpoints")
+    }
+    recorded["checkpoints"] = [
+        (partition, key.decode(), value and base64.b64encode(value).decode())
+        for (partition, key), value in compacted.items()
+    ]
     log = rig.records("shards")
     recorded["shards"] = [
         [base64.b64encode(each.value()).decode() for each in log if each.partition() == shard]

@@ -1,0 +1,125 @@
+"""State that a released worker stored must open whole, for good.
+
+Each `format-N/` was made by `make_fixture.py` and is never made again: a backup of Redis part-way
+through a stream, the shard topic, from format 2 on the checkpoint topic, and what was published.
+"""
+
+import base64
+import gzip
+import json
+from pathlib import Path
+from threading import Event
+
+import pytest
+
+from stream_agg.engine.consensus import consensus_event
+from stream_agg.engine.fitting import aggregator_of
+from stream_agg.engine.format import FORMAT
+from stream_agg.engine.refitting import newest_announced
+from stream_agg.engine.sampling import standing_sample
+from stream_agg.events.kinds import KINDS
+from stream_agg.events.output import encode
+from stream_agg.kafka.publisher import Publisher
+from stream_agg.kafka.shard_reader import ShardRecord
+from stream_agg.store.backup import restore
+from stream_agg.store.connection import connect
+from stream_agg.store.view import View
+from stream_agg.worker.aggregate import Aggregate
+from stream_agg.worker.checkpointing import ModelCheckpointer, checkpoint_topic
+from stream_agg.worker.jobs import Jobs
+from stream_agg.worker.metrics import Metrics
+from stream_agg.worker.priority import Priority
+from tests.streams import assert_same
+
+SHARDS = 2
+
+
+@pytest.fixture(params=range(1, FORMAT + 1), ids="format-{}".format)
+def folder(request):
+    return Path(__file__).with_name(f"format-{request.param}")
+
+
+@pytest.fixture
+def recorded(folder):
+    return json.loads(gzip.decompress((folder / "topics.json.gz").read_bytes()))
+
+
+@pytest.fixture
+def rig(make_rig):
+    rig = make_rig(shards=SHARDS)
+    assert rig.topics
+    return rig
+
+
+@pytest.fixture
+def view(rig, folder):
+    view = View(connect(rig.settings), rig.settings, SHARDS)
+    restore(view.client, rig.settings.prefix, folder / "backup.jsonl.gz")
+    return view
+
+
+def assert_shows(view, published, ignoring=()):
+    expected = {(e["domain"], e["question"]): e for e in published["consensus"]}
+    stored = {key: json.loads(encode(consensus_event(view.state(*key)))) for key in expected}
+    assert_same(stored, expected, ignoring)
+    for key, event in expected.items():
+        if event["status"] == "open":  # Others keep their consensus through an erasure.
+            sample, _ = standing_sample(view.state(*key))
+            assert len(sample.forecasters if sample else ()) == event["forecasters"]
+    scores = [
+        json.loads(encode(e)) for domain in KINDS for e in view.domain_report(domain).score_events()
+    ]
+    by_name = (
+        {(e["domain"], e["forecaster"]): e for e in each} for each in (scores, published["scores"])
+    )
+    assert_same(*by_name, ignoring=("version", "time", "weight", "group"))
+
+
+def test_questions_and_track_records_open(view, recorded):
+    assert_shows(view, recorded["at_backup"])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_models_and_training_windows_open(view, kind):
+    fit = view.models.fit(kind, kind)
+    assert aggregator_of(view.settings.method_for(kind), fit).model is not None
+    assert Jobs(view).refit(view.models.acquire(kind), kind)
+    assert view.models.fit(kind, kind).version == fit.version + 1
+
+
+def assert_the_log_applies(view, recorded, checkpoints=None):
+    """Returns how many events it took."""
+    batch = {
+        shard: [ShardRecord(offset=at, value=base64.b64decode(v)) for at, v in enumerate(log)]
+        for shard, log in enumerate(recorded["shards"])
+    }
+    metrics, options = Metrics(), {"log_id": "", "upgraded": Event(), "checkpoints": checkpoints}
+    aggregate = Aggregate(view.settings, view, metrics, Priority(), **options)
+    assert aggregate.process(range(SHARDS), batch) == {n: len(log) for n, log in batch.items()}
+    # `auto` may be improved, so what it computes anew is not compared.
+    assert_shows(view, recorded["at_end"], ("probability", "probabilities", "value", "quantiles"))
+    return metrics.registry.get_sample_value("stream_agg_events_total")
+
+
+@pytest.mark.parametrize("start", ["the backup", "an empty Redis"])
+def test_the_shard_log_applies(view, recorded, start):
+    if start == "an empty Redis":
+        view.client.flushall()
+    assert assert_the_log_applies(view, recorded)
+
+
+@pytest.mark.usefixtures("apache_kafka")
+@pytest.mark.parametrize("folder", range(2, FORMAT + 1), indirect=True)
+def test_the_checkpoints_open(rig, view, recorded):
+    topic, publisher = checkpoint_topic(rig.settings), Publisher(rig.settings)
+    for partition, key, value in recorded["checkpoints"]:
+        publisher.send(topic.name, key, value and base64.b64decode(value), partition=partition)
+    publisher.flush()
+    view.client.flushall()
+    assert assert_the_log_applies(view, recorded, topic) == 0
+    models = ModelCheckpointer(rig.settings, topic, view.models, publisher)
+    for kind in KINDS:
+        models.recover(view.models.acquire(kind), kind)
+        fit = view.models.fit(kind, kind)
+        assert fit.version == newest_announced(kind, view.summaries_of(kind))
+        assert aggregator_of(view.settings.method_for(kind), fit).model is not None
