@@ -34,7 +34,7 @@ _Read = Columns | list[Event] | Exclusion
 
 _QUIET_SECONDS = 600
 """The least time between two warnings about the clocks of one partition's producers."""
-_RECORDS_AT_ONCE = 512
+_RECORDS_AT_ONCE, _BYTES_AT_ONCE = 512, 2**19
 """Events are packed while they are still in the processor's cache."""
 
 
@@ -87,9 +87,11 @@ class Intake:
 
     def _read(self, records: InputRecords, reader: Reader) -> Iterator[_Read]:
         """Events come out of order only where no exclusion lies between them."""
-        for start in range(0, len(records), _RECORDS_AT_ONCE):
+        size = sum(map(len, filter(None, records.values)))
+        step = min(_RECORDS_AT_ONCE, 1 + len(records) * _BYTES_AT_ONCE // (size + 1))
+        for start in range(0, len(records), step):
             self._priority.give_way()
-            if columns := reader.read_many(records[start : start + _RECORDS_AT_ONCE]):
+            if columns := reader.read_many(records[start : start + step]):
                 yield columns
             for kind, alike in groupby(reader.events, type):
                 events: list[Any] = list(alike)
