@@ -23,16 +23,16 @@ PARTS = [
 PARTS_ON_REQUEST = ["release", "growth", "storage"]
 
 SIZES = {
-    "events": (500_000, 100_000, "in a backlog or a burst"),
-    "faust_events": (60_000, 10_000, "how much of a backlog the idle Faust agent reads"),
-    "history": (120_000, 20_000, "events before latency is measured"),
-    "seconds": (20, 4, "of steady load"),
-    "crowd": (9000, 2000, "forecasters on each question of `crowd`"),
-    "questions": (200_000, 20_000, "in `open_questions`"),
-    "domains": (300, 100, "in `idle`"),
-    "idle_seconds": (60, 5, "in `idle`"),
-    "replay_events": (0, 3000, "in `replay`; 0 for the whole stream"),
-    "drain_seconds": (12, 9, "about how long a backlog lasts in `checkpoints`"),
+    "events": (500_000, 50_000, "in a backlog or a burst"),
+    "faust_events": (60_000, 5000, "how much of a backlog the idle Faust agent reads"),
+    "history": (120_000, 10_000, "events before latency is measured"),
+    "seconds": (20, 2, "of steady load"),
+    "crowd": (9000, 1000, "forecasters on each question of `crowd`"),
+    "questions": (200_000, 10_000, "in `open_questions`"),
+    "domains": (300, 30, "in `idle`"),
+    "idle_seconds": (60, 3, "in `idle`"),
+    "replay_events": (0, 2000, "in `replay`; 0 for the whole stream"),
+    "drain_seconds": (12, 8, "about how long a backlog lasts in `checkpoints`"),
 }
 """Each option's default, its default with --quick, and its meaning."""
 

@@ -12,7 +12,7 @@ from benchmarks import usage
 from benchmarks.comparing import at_most, in_turns, ratios, result, results_table
 from benchmarks.pacing import Paced, pace
 from benchmarks.parts.latency import compare_p99
-from benchmarks.rigs import fill, fresh_rig, stored_by
+from benchmarks.rigs import fresh_rig, produce, stored_by
 from benchmarks.workload import DOMAIN, OpenQuestions
 from stream_agg.kafka.checkpoints import Checkpoints, Name
 from stream_agg.kafka.topics import existing_topic
@@ -83,7 +83,8 @@ def _measure(kafka, folder, options, questions, *, recover=False):
     """
     with fresh_rig(kafka, folder) as rig:
         workload, worker = OpenQuestions(options.kinds[0], questions=questions), rig.start()
-        fill(rig, workload.opening())
+        produce(rig, workload.opening())  # Not as arrays, since the peak memory includes this.
+        rig.drain(900)
         filling, starts = usage.peak_memory(worker), rig.ends("consensus")
         assert worker.stop() == 0
         names = [question.name for question in workload.open]
