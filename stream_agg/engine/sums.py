@@ -104,10 +104,8 @@ class ExactSums:
         """Drop a row, and return whether there was one."""
         if name not in self._slots:
             return False
-        slot, names = self._slots.index(name), self.names
-        del names[slot]
-        self._slots = Directory()
-        self._slots.codes_of(names)
+        slot = self._slots.index(name)
+        self._slots = Directory(self._slots[:slot] + self._slots[slot + 1 :])
         self._rows = np.delete(self._rows, slot, axis=0)
         self._changed = np.delete(self._changed, slot)
         self._removed.add(name)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from stream_agg.methods.arrays import Ints
 
-REMEMBERED = 4
-"""A directory remembers its look-ups in this many indexes. A model may have several rosters."""
+REMEMBERED = 8
+"""A directory remembers its look-ups in this many indexes: more than any model has rosters."""
 
 
 class Directory(list[str]):
@@ -21,10 +21,16 @@ class Directory(list[str]):
     panel spares the next from looking its names up again.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, names: Sequence[str] = ()) -> None:
         self._codes: defaultdict[str, int] = defaultdict(count().__next__)
         self._found: dict[int, tuple[object, NDArray[np.int32]]] = {}
         """By the `id` of an index, which is held so that no other object takes that id."""
+        if names:
+            self.codes_of(names)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy forgets the look-ups, since an `id` means nothing in another process."""
+        return Directory, (list(self),)
 
     def __contains__(self, name: object) -> bool:
         return name in self._codes

@@ -1,5 +1,6 @@
 """Codes and remembered look-ups give what looking each name up gives."""
 
+import pickle
 import random
 
 import pytest
@@ -24,3 +25,9 @@ def test_a_growing_directory_keeps_its_codes_and_finds_its_names_in_any_index(se
     for names, coded in given:
         assert list(coded) == [coded[at] for at in range(len(coded))] == names
         assert list(coded[1:]) == names[1:]
+
+
+def test_a_pickled_directory_keeps_its_codes_and_goes_on_from_them():
+    copied = pickle.loads(pickle.dumps(Directory(["a", "b"])))
+    assert copied.codes_of(["c", "b"]).tolist() == [2, 1]
+    assert copied == ["a", "b", "c"]
