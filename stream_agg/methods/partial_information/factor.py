@@ -42,25 +42,28 @@ class CommonFactor(Model, frozen=True):
     def of(cls, panel: Panel, z: Floats) -> "CommonFactor":
         """Learn from the scores of a panel whose questions all have two forecasts or more.
 
-        λ − 1 is the slope of z − z̄ on z̄. The others' mean serves as the instrument, because z̄
-        holds the forecaster's own noise. Slopes are shrunk by empirical Bayes: hardly if they
-        differ far more than by chance, and to 0 if they do not.
+        A score times the others' mean estimates λ·F², and its mean over the crowd estimates F².
+        Neither holds a square of anyone's noise, and their ratio gives λ. The slopes λ − 1 are
+        shrunk by empirical Bayes: hardly if they differ far more than by chance, and else to 0.
         """
         segments, roster = panel.segments, roster_of(panel)
         author, size = roster.find(panel), segments.spread(panel.counts)
         mean = segments.spread(segments.mean(z))
         own = z - mean
         others = mean - own / (size - 1)
-        common = max(float((mean * others / size).sum()) / len(panel), TINY)
+        square = segments.spread(segments.mean(z * others))
+        common = max(float((square / size).sum()) / len(panel), TINY)
         noise = max(float((own**2 / (size - 1)).sum()) / len(panel), TINY)
 
         def variances(residuals: Floats) -> Floats:
             squares = np.bincount(author, residuals**2 * size / (size - 1))
             return (squares + PRIOR_QUESTIONS * noise) / (np.bincount(author) + PRIOR_QUESTIONS)
 
-        echo = np.maximum(np.bincount(author, mean * others), TINY)
-        slope = np.bincount(author, own * others) / echo
-        leverage = (np.bincount(author, others**2) + TINY) / echo**2
+        # One high loading makes the others' lower, so that two forecasters alone show nothing.
+        shown = (size - 2) / (size - 1)
+        echo = np.maximum(np.bincount(author, shown * square), TINY)
+        slope = np.bincount(author, z * others - square) / echo
+        leverage = (np.bincount(author, (shown * others) ** 2) + TINY) / echo**2
         doubt = leverage * np.minimum(variances(own), variances(own - slope[author] * mean))
         worth = (leverage * noise + LOADING_VARIANCE) ** -2
         between = max(float(np.average(slope**2 - doubt, weights=worth)), 0)

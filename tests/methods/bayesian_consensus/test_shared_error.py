@@ -53,6 +53,17 @@ def test_where_the_papers_model_holds_it_nearly_matches_the_papers_form(simulate
     assert median - default > 0.8 * (median - paper) > 0.02
 
 
+def test_a_group_that_understates_only_rises_is_corrected_only_on_rises(numeric):
+    random = np.random.default_rng(0)
+    x = random.uniform(-5, 5, (1000, 1))
+    slope = np.where((x > 0) & (np.arange(12) >= 3), 0.5, 1)
+    fitted = LVBC.fit(numeric(random.normal(slope * x, 0.5), outcome=x[:, 0]))
+    asked = numeric([[np.nan] * 3 + [value] * 9 for value in (2, -4)])
+    rise, fall = fitted.predict(asked).values[:, 0]
+    assert 3 < rise < 4.2
+    assert fall == pytest.approx(-4, abs=0.2)
+
+
 def test_precise_forecasters_get_the_weight(numeric):
     random = np.random.default_rng(0)
     signal, noise = random.normal(size=(800, 1)), np.repeat([0.3, 2], [3, 9])

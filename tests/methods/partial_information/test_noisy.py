@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from stream_agg.methods import Aggregator, Panel, create
+from stream_agg.methods.partial_information.factor import CommonFactor
 from tests.methods.crowds import HARD, calibrated, loss_from_a_cold_start
 
 BLANK = Aggregator(create("partial_information"))
@@ -55,6 +56,27 @@ def test_weights_follow_the_loadings_and_the_stretch_is_that_of_the_model():
     best = 1 / (1 - delta)
     assert np.corrcoef(factor.weights, best)[0, 1] > 0.95
     assert factor.stretch == pytest.approx(3**0.5 * delta.std() / delta.mean(), abs=0.15)
+
+
+def test_precise_forecasters_are_followed_once_outcomes_bear_them_out():
+    random = np.random.default_rng(0)
+    outcome = random.normal(size=400)
+    forecasts = random.normal(outcome[:, None], np.repeat([0.2, 1.5], 6))
+    panel = Panel.of("numeric", forecasts, outcome=outcome)
+    assert BLANK.fit(panel).model.coefficients["weights"] > 0.8
+    assert np.divide(*squared_errors("numeric", forecasts, outcome, known=200)) < 0.4
+
+
+def test_loadings_that_differ_by_chance_change_no_weight():
+    random = np.random.default_rng(0)
+    panel = Panel.of("numeric", random.normal(random.normal(0, 0.5, (30, 1)), 1, (30, 40)))
+    assert CommonFactor.of(panel, panel.points).weights.std() < 0.3
+
+
+def test_a_noisy_forecaster_in_a_small_crowd_gets_no_loading_by_chance():
+    random = np.random.default_rng(0)
+    panel = Panel.of("numeric", random.normal(random.normal(size=(3000, 1)), [0.3, 0.3, 2]))
+    assert CommonFactor.of(panel, panel.points).stretch < 0.1
 
 
 def test_a_slope_is_not_stretched_further_than_the_noise_allows():
