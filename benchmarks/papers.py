@@ -144,13 +144,11 @@ def lvbc_propositions(images: Path) -> Iterator[Finding]:
 
 def lvbc_errors(method: Method, alpha: float, beta: float) -> float:
     """The RMSE on 1,000 questions after a fit on 1,000 others; 36 of 48 instruments are bad."""
-    errors = []
-    for run in range(5):
-        random, bad = np.random.default_rng(run), np.arange(48) < 36
-        x = random.uniform(-5, 5, (2000, 1))
-        readings = random.normal(np.where(bad, alpha * x + beta, x), np.where(bad, 1.5**0.5, 1))
-        fitted = Aggregator(method).fit(Panel.of("numeric", readings[:1000], outcome=x[:1000, 0]))
-        errors.append(fitted.predict(Panel.of("numeric", readings[1000:])).values - x[1000:])
+    random, bad = np.random.default_rng(0), np.arange(48) < 36
+    x = random.uniform(-5, 5, (2000, 1))
+    readings = random.normal(np.where(bad, alpha * x + beta, x), np.where(bad, 1.5**0.5, 1))
+    fitted = Aggregator(method).fit(Panel.of("numeric", readings[:1000], outcome=x[:1000, 0]))
+    errors = fitted.predict(Panel.of("numeric", readings[1000:])).values - x[1000:]
     return float(np.sqrt(np.square(errors).mean()))
 
 

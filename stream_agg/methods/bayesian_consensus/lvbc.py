@@ -121,7 +121,10 @@ class _GroupMethod(Method, frozen=True, kw_only=True):
     prior_precisions: Strengths = (PRIOR_PRECISION, 0.25, 1.0, 4.0)
     """The values of λ₀ to choose from: how firmly the standardised change is held to 0."""
     held_back: Annotated[float, Meta(gt=0, le=0.5)] = 0.25
-    """The share of the training window, newest first, on which the runs are compared."""
+    """The share of the training window, newest first, on which the runs are compared.
+
+    With a shared error, each period of about that share is held back in turn.
+    """
 
     def fit(self, evidence: Evidence, previous: GroupModel | None) -> GroupModel | None:
         known = learnable(evidence.resolved)
@@ -200,7 +203,7 @@ class Lvbc(_GroupMethod, frozen=True, kw_only=True):
     groups: Annotated[int, Meta(ge=1, le=16)] = 3
     """The number of latent groups, the unbiased one included."""
     restarts: Annotated[int, Meta(ge=1, le=100)] = 10
-    """Random starts for each λ. A refit starts from the last model and a third as many."""
+    """Random starts for each λ. The paper's form refits from the last model and a third as many."""
     seed: Annotated[int, Meta(ge=0)] = 0
     estimator: Literal[
         "shared_error", "paper", "gibbs", "naive", "conservative", "greedy", "bayesian"
