@@ -9,7 +9,6 @@ from stream_agg.kafka.fetching import Fetcher, offset_of
 from stream_agg.kafka.offsets import Partition
 
 _BATCH_BYTES = 16 * 2**20
-_FEW_BYTES = 2**16
 _WAIT_SECONDS = 0.25
 _WRITER_SECONDS = 1.0
 _LINGER_SECONDS = 0.002
@@ -59,20 +58,19 @@ class ShardReader:
         """Wait for a first record, for the rest of what intake is writing, and then a moment more.
 
         A question is computed once for each batch, so the wait pays. The moment grows with the
-        batch, since large records take longer to arrive. A few records that came during the last
-        batch have waited already, and go at once.
+        batch, since large records take longer to arrive. It starts from nothing if records came
+        during the last batch, since those have waited already.
         """
         batch: ShardBatch = {}
         size = self._take_into(batch, 0)
-        if batch and size < _FEW_BYTES:
-            return batch
+        linger = 0 if batch else _LINGER_SECONDS
         size = size or self._take_into(batch, _WAIT_SECONDS)
         if not batch:
             return batch
         self._await_writer(_WRITER_SECONDS)
         written_at = time.monotonic()
         while size < _BATCH_BYTES:
-            deadline = written_at + _LINGER_SECONDS + size * _LINGER_SECONDS_PER_BYTE
+            deadline = written_at + linger + size * _LINGER_SECONDS_PER_BYTE
             if not (more := self._take_into(batch, deadline - time.monotonic())):
                 break
             size += more
