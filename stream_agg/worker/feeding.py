@@ -110,10 +110,13 @@ class AggregateFeeder(Feeder):
     def _begin(self, assignment: Assignment, fetcher: Fetcher) -> None:
         self._assigned = [each.number for each in assignment.offsets if each.topic == self._topic]
         self._offsets: dict[int, int] = {}
+        self._is_new = True
         self._reader = ShardReader(fetcher, self._topic, self._intake.await_batch)
 
     async def _feed(self, assignment: Assignment) -> None:
-        batch = await self._in_thread(self._reader.read, self._offsets)
+        """The first batch is empty and waits for nothing, since it is what claims the shards."""
+        batch = {} if self._is_new else await self._in_thread(self._reader.read, self._offsets)
+        self._is_new = False
         with assignment.holding() as is_in_time:
             if is_in_time:
                 if assignment.is_in_doubt:  # Never take a shard back from what may be its owner.
