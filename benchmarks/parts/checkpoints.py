@@ -11,6 +11,8 @@ from benchmarks.workload import Workload
 
 TURNS = 3
 _SHORT_INTERVAL = 2
+_TRIAL_RATE = 40_000
+"""Sizes the trial drain. A short one would understate the rate, and so cut the backlog short."""
 
 
 def run(kafka, folder, options):
@@ -20,7 +22,7 @@ def run(kafka, folder, options):
     """
     results_table()
     with fresh_rig(kafka, folder) as source:
-        backlog = Backlog(source, Workload(options.kinds[0]), options.events)
+        backlog = Backlog(source, Workload(options.kinds[0]), _TRIAL_RATE * options.drain_seconds)
         drain = partial(drain_afresh, kafka, backlog)
         wanted = int(drain(checkpoint_seconds=0).rate * options.drain_seconds)
         backlog.extend(max(wanted - backlog.count, 0))
