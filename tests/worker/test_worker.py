@@ -22,7 +22,9 @@ def test_bad_records_are_dead_lettered_and_stop_nothing(apache_kafka, make_rig):
     topic = rig.settings.topic("forecasts")
     rig.admin.create_topics([NewTopic(topic, 1)])[topic].result()
     worker = rig.start()
-    bad = [(as_bytes(value), reason) for value, reason, _ in BAD_RECORDS.values()]
+    ahead = forecast("a", 0, value=1) | {"time": int(1000 * (time.time() + 172_800))}
+    cases = BAD_RECORDS | {"two days ahead": (ahead, "future_time", "")}  # Of the real clock.
+    bad = [(as_bytes(value), reason) for value, reason, _ in cases.values()]
     bad.append((as_bytes(forecast("a", 99, value=3)), "wrong_kind"))
     producer = rig.producer(**{"message.max.bytes": 2**21})
     for number, (value, _) in enumerate(bad):
