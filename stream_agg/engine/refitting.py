@@ -154,7 +154,7 @@ def refit(
     # Counted before the samples are read, so that what comes in meanwhile counts as new evidence.
     summaries = source.summaries_of(domain)
     if is_reset := status.resets != _resets(summaries):
-        previous = Aggregator(method)
+        previous = Aggregator(method, previous.model.lasting() if previous.model else None)
     samples = _training_samples(source, domain, kind, method) if learns(method, kind) else []
     moments = None
     if kind in NUMBER_KINDS:

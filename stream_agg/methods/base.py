@@ -63,6 +63,14 @@ class Model(msgspec.Struct, frozen=True, dict=True, eq=False):
         """
         return self
 
+    def lasting(self) -> Self | None:
+        """What the next fit may start from when the model is otherwise to be fitted afresh.
+
+        That happens when settings change, or a forecaster is excluded or erased. Override this to
+        keep what the training window cannot give back and that says nothing of any forecaster.
+        """
+        return None
+
     def describe_forecasters(self) -> dict[str, dict[str, Any]]:
         """Fields for each forecaster's `score` event: `weight`, `group` or `peer_score`."""
         return {}

@@ -36,6 +36,10 @@ class AutoModel(Model, frozen=True):
         probabilities, numbers = self.probabilities, self.numbers
         return AutoModel(probabilities and probabilities.served(), numbers and numbers.served())
 
+    def lasting(self) -> "AutoModel | None":
+        numbers = self.numbers and self.numbers.lasting()
+        return AutoModel(numbers=numbers) if numbers else None
+
     def describe_forecasters(self) -> dict[str, dict[str, Any]]:
         return self.stack.describe_forecasters()
 

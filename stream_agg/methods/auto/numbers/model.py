@@ -65,7 +65,7 @@ class ValidationState(Model, frozen=True):
     """What a refit leaves for the next, to judge the candidates and the stack out of sample."""
 
     candidates: dict[str, Validation[CandidateFit]]
-    stack: Validation[Floats]
+    stack: Validation[Floats] | None
     """Its fits are coefficients, and so are its predictions: those in force at each cutoff.
 
     What they multiply is computed anew at each refit, so that corrected outcomes take effect.
@@ -105,6 +105,11 @@ class NumberModel(Model, frozen=True):
     def served(self) -> "NumberModel":
         fits = [fit.narrowed_to(self.forecasters.roster.names) for fit in self.fits]
         return replace(self, fits=fits, memory=None, _unread=None)
+
+    def lasting(self) -> "NumberModel | None":
+        """A refit reads only `memory`, and of that only the history of the seasons is to last."""
+        seasons = self.memory.seasons if self.memory else None
+        return replace(self, memory=ValidationState({}, None, seasons)) if seasons else None
 
     def describe_forecasters(self) -> dict[str, dict[str, Any]]:
         """Each forecaster's share of the pools if all of them forecast, and the LVBC group."""
