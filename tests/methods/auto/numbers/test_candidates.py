@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from stream_agg.methods.auto.numbers.candidates import (
     FITTED_METHODS,
     CandidateFit,
     validate_candidate,
 )
+from stream_agg.methods.auto.numbers.corrections import NAMES
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.storage import dump_model
 
@@ -63,3 +65,22 @@ def test_a_narrowed_fit_is_smaller_and_answers_alike_for_those_it_keeps(world):
     narrowed, few = fit.narrowed_to(panel.names[:10]), panel.keep(panel.forecaster < 10)
     assert narrowed.model.roster.names == panel.names[:10]
     assert narrowed.centres(few) == pytest.approx(fit.centres(few), abs=1e-4)
+
+
+@both_candidates
+def test_at_full_weight_the_consensus_is_the_candidates_estimate(world, trained, name):
+    panel = world(questions=60, noise=np.linspace(0.3, 3, 8)).panel(scale=3)
+    fitted = trained(panel)
+    fit, only = fitted.model.memory.candidates[name].newest, 1.0 * (np.array(NAMES) == name)
+    model = replace(fitted.model, fits=[fit], coefficients=only)
+    assert fitted.method.predict(panel, model).values[:, 0] == pytest.approx(fit.centres(panel))
+
+
+def test_a_candidate_is_weighed_by_what_it_predicted_before_it_saw_the_outcomes(world, trained):
+    panel = world().panel()
+    fitted = trained(panel)
+    memory = fitted.model.memory
+    prophet = replace(memory.candidates["lvbc"], predictions=panel.outcome[:, None])
+    memory = replace(memory, candidates=memory.candidates | {"lvbc": prophet})
+    model = fitted.method.fit(Evidence(panel), replace(fitted.model, memory=memory))
+    assert model.explain()["leans_on"]["lvbc"] > 0.5 * model.trust > 0.01

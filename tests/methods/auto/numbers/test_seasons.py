@@ -5,12 +5,15 @@ import pytest
 
 from stream_agg.errors import StreamAggError
 from stream_agg.methods import Aggregator, Panel, create, scores
+from stream_agg.methods.auto.numbers.corrections import SkillPools
+from stream_agg.methods.auto.numbers.crowd import Crowd
+from stream_agg.methods.auto.numbers.resolution_order import ResolutionOrder
 from stream_agg.methods.auto.numbers.seasons import SeasonHistory, history, season
 from stream_agg.methods.auto.numbers.seasons.acceleration import Acceleration
 from stream_agg.methods.auto.numbers.seasons.profile import Profile, slots_of
 from stream_agg.methods.storage import dump_model, load_model
 from stream_agg.settings import Settings
-from tests.epidemics import DAY, WEEK, epidemic
+from tests.epidemics import DAY, LEVELS, WEEK, epidemic
 
 YEAR, WINDOW = 52 * WEEK, Settings().training_window
 both_kinds = pytest.mark.parametrize("kind", ["numeric", "quantile"])
@@ -221,6 +224,25 @@ def test_a_profile_holds_the_same_week_of_seasons_whose_outcomes_were_known(wait
     error, _, weight = profile.at(np.array([0]), slots_of(panel.cutoff[[156]], YEAR))[0]
     assert error == pytest.approx(sum(earlier) / (len(earlier) + 1))
     assert weight == pytest.approx(len(earlier) / (len(earlier) + 1))
+
+
+def test_each_correction_follows_its_formula_both_in_training_and_when_served():
+    """The crowd expects 100 to stay 100. It rose to 110 both a season ago and last week."""
+    outcomes = np.where(np.isin(np.arange(9), [2, 7]), 110, 100)
+    panel = weekly(outcomes, baseline=100)
+    panel = replace(panel, kind="quantile", levels=LEVELS, values=np.tile([49.0, 100, 151], (9, 1)))
+
+    def learn(window):
+        pools = SkillPools.of(Crowd.of(window, np.ones(len(window))), np.zeros(len(window)))
+        units = np.full(len(window), 20.0)
+        return pools, season.learn_season(6 * WEEK, pools, units, ResolutionOrder(window), None)
+
+    (_, (served, _, _)), (_, (_, _, trained)) = learn(panel.take(slice(8))), learn(panel)
+    rise = np.log(112 / 102)
+    expected = np.outer([0.5, 1, 1.5], [10 / 2, rise / 2 * 102, rise * 112])
+    assert trained[8] == pytest.approx(expected)
+    asked, _ = learn(panel.take([8]))
+    assert served.corrections(asked, np.array([20.0]))[0] == pytest.approx(expected)
 
 
 def accelerations(panel, weeks):

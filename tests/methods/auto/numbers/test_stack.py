@@ -6,6 +6,7 @@ import pytest
 from stream_agg.events.kinds import BAND_LEVELS
 from stream_agg.methods.aggregator import Aggregator
 from stream_agg.methods.auto.numbers import NumberModel, NumberStack
+from stream_agg.methods.auto.numbers.corrections import NAMES
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.scores import weighted_interval_score
 from stream_agg.methods.storage import dump_model, load_model
@@ -240,3 +241,22 @@ def test_the_explanation_says_what_was_learned(world, trained):
     assert sum(explanation["leans_on"].values()) == pytest.approx(1, abs=0.01)
     weights = [fields["weight"] for fields in model.describe_forecasters().values()]
     assert sum(weights) == pytest.approx(1)
+
+
+def test_luck_is_not_taken_for_skill_or_for_a_series_bias(world):
+    """Judged in sample, the luckiest forecasters and each series' errors would look telling."""
+    crowd = world(questions=200, noise=(1.0,) * 30)
+    authors = np.arange(200 * 30).reshape(200, 30) % 2000
+    panel = crowd.panel(forecaster=authors, series=[str(at % 70) for at in range(200)])
+    model = UNFITTED.fit(replace(panel, names=list(map(str, range(2000))))).model
+    _, fitted = model.memory.stack.fits[-1]
+    learned = dict(zip(NAMES, fitted, strict=True))
+    assert max(learned["best_forecasters"], learned["series_bias"], learned["latest_errors"]) < 0.25
+
+
+def test_the_coefficients_follow_a_change_in_the_crowd(world):
+    crowd = world(questions=1200)
+    crowd.forecasts[:600] *= 0.7
+    crowd.forecasts[600:] *= 1.4
+    fitted = UNFITTED.fit(crowd.panel(baseline=0)).model.memory.stack.newest
+    assert fitted[NAMES.index("change_from_baseline")] < -0.24

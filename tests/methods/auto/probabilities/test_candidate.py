@@ -56,3 +56,12 @@ def test_partial_information_is_not_served_without_weight():
     assert model.audition.newest is not None
     assert model.coefficients["partial_information"] == 0
     assert model.served().structure is None
+
+
+def test_at_full_weight_the_consensus_is_partial_informations_probability():
+    panel = informed(100)
+    model = STACK.fit(Evidence(panel), None)
+    only = dict.fromkeys(model.coefficients, 0.0) | {"partial_information": 1.0}
+    model = replace(model, coefficients=only, structure=model.audition.newest)
+    expected = revealed(panel, model.structure).clip(0.001, 0.999)
+    assert STACK.predict(panel, model).values[:, 0] == pytest.approx(expected, abs=1e-5)
