@@ -10,6 +10,7 @@ from stream_agg.methods.auto.numbers.crowd import Crowd
 from stream_agg.methods.auto.numbers.resolution_order import ResolutionOrder
 from stream_agg.methods.auto.numbers.seasons import SeasonHistory, history, season
 from stream_agg.methods.auto.numbers.seasons.acceleration import Acceleration
+from stream_agg.methods.auto.numbers.seasons.growth import offsets_of
 from stream_agg.methods.auto.numbers.seasons.profile import Profile, slots_of
 from stream_agg.methods.storage import dump_model, load_model
 from stream_agg.settings import Settings
@@ -262,3 +263,8 @@ def test_neither_a_break_nor_a_late_correction_is_an_acceleration():
     assert accelerations(broken, [4, 21]) == pytest.approx([1, 0])
     late = weekly([0, 1, 2, 4], resolved=np.array([0.5, 1.5, 2.5, 9]) * WEEK)
     assert accelerations(late, [10]) == 0
+
+
+def test_growth_is_relative_only_in_a_series_that_is_never_negative():
+    offsets = offsets_of(np.repeat([0, 1, 2], 3), np.array([0, 0, 100, -100, 100, 100, 0, 0, 0.0]))
+    assert offsets == pytest.approx([2, 500, np.nan], nan_ok=True)

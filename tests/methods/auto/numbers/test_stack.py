@@ -6,7 +6,7 @@ import pytest
 from stream_agg.events.kinds import BAND_LEVELS
 from stream_agg.methods.aggregator import Aggregator
 from stream_agg.methods.auto.numbers import NumberModel, NumberStack
-from stream_agg.methods.auto.numbers.corrections import NAMES
+from stream_agg.methods.auto.numbers.corrections import NAMES, PRIORS
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.scores import weighted_interval_score
 from stream_agg.methods.storage import dump_model, load_model
@@ -244,14 +244,14 @@ def test_the_explanation_says_what_was_learned(world, trained):
 
 
 def test_luck_is_not_taken_for_skill_or_for_a_series_bias(world):
-    """Judged in sample, the luckiest forecasters and each series' errors would look telling."""
-    crowd = world(questions=200, noise=(1.0,) * 30)
-    authors = np.arange(200 * 30).reshape(200, 30) % 2000
-    panel = crowd.panel(forecaster=authors, series=[str(at % 70) for at in range(200)])
-    model = UNFITTED.fit(replace(panel, names=list(map(str, range(2000))))).model
-    _, fitted = model.memory.stack.fits[-1]
-    learned = dict(zip(NAMES, fitted, strict=True))
-    assert max(learned["best_forecasters"], learned["series_bias"], learned["latest_errors"]) < 0.25
+    """No forecaster or series is seen twice, so nothing can be learned of their records' worth."""
+    names = list(map(str, range(800)))
+    panel = world(questions=100).panel(
+        forecaster=np.arange(800).reshape(100, 8), series=names[:100]
+    )
+    fitted = UNFITTED.fit(replace(panel, names=names)).model.memory.stack.newest
+    for name in ("best_forecasters", "series_bias", "latest_errors"):
+        assert fitted[NAMES.index(name)] == pytest.approx(PRIORS[name].numeric)
 
 
 def test_the_coefficients_follow_a_change_in_the_crowd(world):

@@ -65,3 +65,8 @@ def test_at_full_weight_the_consensus_is_partial_informations_probability():
     model = replace(model, coefficients=only, structure=model.audition.newest)
     expected = revealed(panel, model.structure).clip(0.001, 0.999)
     assert STACK.predict(panel, model).values[:, 0] == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_first_structure_is_fitted_on_the_older_half_alone():
+    (_, older), (_, whole) = STACK.fit(Evidence(informed(100)), None).audition.fits
+    assert (older.questions, whole.questions) == (50, 100)
