@@ -48,6 +48,7 @@ CROWDS = {
     "Student's t errors, 2 degrees of freedom": lambda r: numbers(r, r.standard_t(2, SHAPE), 0.3),
     "Log-normal errors": lambda r: numbers(r, r.lognormal(size=SHAPE) - 1, surprise=0.5),
 }
+"""The tests hold `auto` to within 3% of the better pool on these. The next are only shown."""
 OTHER_CROWDS = {
     "Votes of 0 or 1, each right 80% of the time": lambda r: votes_by_knowledge(r, 0.8),
     "Normal errors": lambda r: numbers(r, r.normal(size=SHAPE)),
@@ -71,7 +72,7 @@ def against_better_pool(crowd, runs, patience=Auto.patience):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=10)
+    parser.add_argument("--runs", type=int, default=8)
     runs = parser.parse_args().runs
     print("| Crowd | vs the better pool |\n|---|--:|")
     for name, crowd in [*CROWDS.items(), *OTHER_CROWDS.items()]:
