@@ -3,14 +3,14 @@
 from math import exp
 
 LONGEST_PAUSE = 0.05
-_RECORDS_WORTH_A_BATCH = 10
+_RECORDS_WORTH_A_BATCH = 50
 _MEMORY_SECONDS = 0.5
 
 
 class Cadence:
     """Weighs a batch's fixed cost against the time that its records wait.
 
-    The pause is as long as a few records take to come at the recent rate, up to `LONGEST_PAUSE`. So
+    The pause is as long as some dozens of records take to come lately, up to `LONGEST_PAUSE`. So
     a trickle shares batches, and a stream that fills them anyway does not wait.
     """
 

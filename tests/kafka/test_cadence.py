@@ -15,7 +15,7 @@ def pause_after(cadence, rate, since):
 def test_the_pause_follows_the_rate_up_and_down():
     cadence = Cadence()
     assert pause_after(cadence, 100, since=0) == pytest.approx(LONGEST_PAUSE)
-    assert pause_after(cadence, 2000, since=3) == pytest.approx(0.005, rel=0.05)
+    assert pause_after(cadence, 2000, since=3) == pytest.approx(0.025, rel=0.05)
     assert pause_after(cadence, 100, since=6) == pytest.approx(LONGEST_PAUSE)
 
 
