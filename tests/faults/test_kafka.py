@@ -3,10 +3,10 @@
 import shutil
 import subprocess
 import time
-from dataclasses import replace
 
 import pytest
 from confluent_kafka.cimpl import NewPartitions
+from msgspec.structs import replace
 
 from stream_agg.kafka.topics import ensure_topics
 from tests.faults.load import Load, assert_undisturbed, events, shares
