@@ -39,7 +39,8 @@ def test_the_output_that_is_shown_is_real(desk, manual):
 
 
 def test_every_flag_and_usual_name_is_listed(manual):
-    flags = {flag for each in command.params for flag in each.opts if flag.startswith("--")}
+    shown = (each for each in command.params if not getattr(each, "hidden", False))
+    flags = {flag for each in shown for flag in each.opts if flag.startswith("--")}
     assert flags <= set(re.findall(r"--[a-z-]+", manual))
     for role, names in USUAL_NAMES.items():
         assert f"| `{role}` | {' '.join(names.split()).replace(' >', ';')}" in manual.replace(
