@@ -20,7 +20,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 REPEAT ?= 1
-SCENARIOS ?= tests/faults tests/security tests/maintenance
+SCENARIOS ?= tests/faults tests/security tests/maintenance tests/worker
 DATA ?= $(or $(FORECAST_DATA),../shared/data)
 
 chaos: .venv/installed-dev ## Every fault scenario, REPEAT times

@@ -42,6 +42,7 @@ def test_open_questions_take_a_new_method_and_a_rebuild_changes_nothing(make_rig
     assert_versions_never_go_back(rig)
 
 
+@pytest.mark.chaos
 def test_all_shards_follow_the_newest_worker_for_as_long_as_it_runs(make_rig):
     rig = make_rig(method="mean", shards=4)
     old = rig.start()
