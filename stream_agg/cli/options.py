@@ -21,6 +21,17 @@ _HELP = {
 }
 
 
+def wait_option(meaning: str) -> Callable[[Command], Command]:
+    """The flag `--wait` of a command that has the running workers do something."""
+    return click.option(
+        "--wait",
+        type=click.FloatRange(0, 86_400),
+        default=180,
+        metavar="SECONDS",
+        help=f"{meaning} [default: 180]",
+    )
+
+
 def with_settings(*listed: str) -> Callable[[Command], Command]:
     """Give a command a flag for every setting, and pass it `settings` in their place.
 

@@ -4,7 +4,7 @@ import time
 
 import click
 
-from stream_agg.cli.options import with_settings
+from stream_agg.cli.options import wait_option, with_settings
 from stream_agg.engine.refitting import RefitStatus
 from stream_agg.errors import StreamAggError
 from stream_agg.settings import Settings
@@ -16,13 +16,7 @@ from stream_agg.store.view import View
 
 @click.command("refit")
 @click.option("--domain", "domains", multiple=True, help="May be repeated. [default: all]")
-@click.option(
-    "--wait",
-    type=click.FloatRange(0, 86_400),
-    default=180,
-    metavar="SECONDS",
-    help="How long to wait for the workers. [default: 180]",
-)
+@wait_option("How long to wait for the workers.")
 @with_settings("redis_url", "prefix", "method")
 def command(domains: tuple[str, ...], wait: float, settings: Settings) -> None:
     """Have the workers refit now, and say what came of it. Give it the workers' settings."""

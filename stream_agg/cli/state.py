@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 from msgspec.structs import replace
 
-from stream_agg.cli.options import with_settings
+from stream_agg.cli.options import wait_option, with_settings
 from stream_agg.engine.cursor import Cursor
 from stream_agg.engine.resharding import FIRST_OFFSET
 from stream_agg.errors import StreamAggError
@@ -109,13 +109,7 @@ def reshard(count: int, settings: Settings) -> None:
 @command.command()
 @click.option("--forecaster", required=True, metavar="ID", help="The id to erase.")
 @click.option("--domain", metavar="NAME", help="Erase it from this domain only. [default: all]")
-@click.option(
-    "--wait",
-    type=click.FloatRange(0, 86_400),
-    default=180,
-    metavar="SECONDS",
-    help="How long to wait for the workers at each step. [default: 180]",
-)
+@wait_option("How long to wait for the workers at each step.")
 @with_settings("broker", "redis_url", "prefix")
 def erase(forecaster: str, domain: str | None, wait: float, settings: Settings) -> None:
     """Remove a forecaster's id and forecasts for good. The workers must be running.

@@ -12,7 +12,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Topic
 
 from stream_agg.kafka.clients import QUIET, consumer_config, request_timeout
 from stream_agg.kafka.failures import raise_unless_passing
-from stream_agg.kafka.offsets import Offsets, Partition, end_offsets, start_offsets, to_librdkafka
+from stream_agg.kafka.offsets import Offsets, Partition, starts_and_ends, to_librdkafka
 from stream_agg.settings import Settings
 from stream_agg.waiting import Wait
 
@@ -101,12 +101,10 @@ class Fetcher:
         """Where each partition starts and ends now, or nothing if Kafka does not say."""
         timeout = request_timeout(self._settings)
         try:
-            starts = start_offsets(self._consumer, partitions, timeout)
-            ends = end_offsets(self._consumer, partitions, timeout)
+            return starts_and_ends(self._consumer, partitions, timeout)
         except KafkaException as error:
             raise_unless_passing(error.args[0], "ask Kafka for offsets", self._settings)
             return {}
-        return {each: (starts[each], ends[each]) for each in partitions}
 
     def close(self) -> None:
         self._starving.end()

@@ -24,6 +24,15 @@ def end_offsets(consumer: Consumer, partitions: Collection[Partition], timeout: 
     return _ask(consumer, partitions, OFFSET_END, timeout)
 
 
+def starts_and_ends(
+    consumer: Consumer, partitions: Collection[Partition], timeout: float
+) -> dict[Partition, tuple[int, int]]:
+    """Both of the above, for each partition."""
+    starts = start_offsets(consumer, partitions, timeout)
+    ends = end_offsets(consumer, partitions, timeout)
+    return {each: (starts[each], ends[each]) for each in partitions}
+
+
 def to_librdkafka(offsets: Offsets) -> list[TopicPartition]:
     return [TopicPartition(*partition, offset) for partition, offset in offsets.items()]
 

@@ -11,7 +11,7 @@ from stream_agg.errors import StreamAggError
 from stream_agg.kafka.clients import QUIET, consumer_config, request_timeout
 from stream_agg.kafka.failures import is_passing, raise_unless_passing
 from stream_agg.kafka.fetching import close_in_background
-from stream_agg.kafka.offsets import Partition, end_offsets, from_librdkafka, start_offsets
+from stream_agg.kafka.offsets import Partition, from_librdkafka, starts_and_ends
 from stream_agg.kafka.topics import Topic
 from stream_agg.settings import Settings
 
@@ -114,9 +114,7 @@ def _bounds(
     deadline = time.monotonic() + timeout
     while True:
         try:
-            starts = start_offsets(consumer, partitions, timeout)
-            ends = end_offsets(consumer, partitions, timeout)
-            return {each: (starts[each], ends[each]) for each in partitions}
+            return starts_and_ends(consumer, partitions, timeout)
         except KafkaException as error:
             if not is_passing(error.args[0]) or time.monotonic() > deadline:
                 raise
