@@ -62,17 +62,13 @@ def _quartiles(panel: Panel) -> Floats:
     The lower and upper ones are actual forecasts, the next towards the median, so that an absurd
     value at either end has no part in them.
     """
-    values = panel.values if panel.kind == "choice" else panel.points[:, None]
-    ranks = np.array([_quartile_ranks(count) for count in panel.counts.tolist()])
-    low, below, above, high = panel.segments.ranked(values, ranks)
-    return np.array([low, (below + above) / 2, high]).transpose(1, 2, 0)
-
-
-def _quartile_ranks(count: int) -> tuple[int, int, int, int]:
-    """The ranks of the lower quartile, of the two middle forecasts and of the upper quartile."""
-    last = count - 1
-    inset = min((last + 3) // 4, last // 2)
-    return inset, last // 2, count // 2, last - inset
+    segments, last = panel.segments, panel.counts - 1
+    ordered = (
+        segments.sort(panel.values) if panel.kind == "choice" else panel.order.ordered[:, None]
+    )
+    inset = np.minimum((last + 3) // 4, last // 2)
+    low, high = segments.pick(ordered, np.array([inset, last - inset]))
+    return np.array([low, segments.middle(ordered), high]).transpose(1, 2, 0)
 
 
 def newest_time(state: QuestionState) -> float:

@@ -8,7 +8,7 @@ from stream_agg.engine.forecasts import Forecasts, Places, as_index
 from stream_agg.methods.arrays import Ints
 from stream_agg.methods.directory import CodedNames, Directory
 
-CODED_FROM = 512
+CODED_FROM = 1500
 """From this many forecasts on, a question's forecasters are handled as codes.
 
 Each such question has its own directory, and so a panel of its own. For smaller ones that would

@@ -7,12 +7,12 @@ from itertools import repeat
 from operator import sub
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from stream_agg.events.rejection import RefusedError
 
-_EPOCH = datetime(1970, 1, 1)
-_UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
+_UTC_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _EARLIEST, _LATEST = (datetime(*day, tzinfo=UTC).timestamp() for day in ((1, 1, 2), (9999, 12, 31)))
 _COMPACT_DATE = len("20250104")
 """A string of more digits than this is epoch milliseconds, and not an ISO 8601 date."""
@@ -79,7 +79,7 @@ def check_timestamp(stamp: int) -> None:
 
 def format_time(seconds: float) -> str:
     """Epoch seconds as ISO 8601 in UTC."""
-    return f"{(_EPOCH + timedelta(0, seconds)).isoformat()}Z"
+    return msgspec.to_builtins(_UTC_EPOCH + timedelta(0, seconds))
 
 
 def _in_one_utc_layout(given: list[str]) -> list[float] | None:

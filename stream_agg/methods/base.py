@@ -40,14 +40,15 @@ class Roster:
         """For each forecast, its forecaster's index in the roster, or −1 for a newcomer."""
         names, index = panel.names, self._index
         places = names.look_up(index) if isinstance(names, Directory) else look_up(names, index)
-        return places.astype(np.int64)[panel.forecaster]
+        return places.astype(np.int64).take(panel.forecaster)
 
     def gather(self, panel: Panel, known: Floats, newcomer: float | Floats) -> Floats:
         """For each forecast, its forecaster's entry in `known`, which is in the roster's order.
 
         A forecaster who is not on the roster gets `newcomer`.
         """
-        return np.concatenate([known, np.full((1, *known.shape[1:]), newcomer)])[self.find(panel)]
+        table = np.concatenate([known, np.full((1, *known.shape[1:]), newcomer)])
+        return table.take(self.find(panel), axis=0)
 
 
 class Model(msgspec.Struct, frozen=True, dict=True, eq=False):

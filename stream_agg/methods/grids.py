@@ -15,6 +15,8 @@ _WHOLE = 2**60
 """Shares are summed as integer parts of this, which is faster, and the same in any order."""
 _MARGIN = round(1e-12 * _WHOLE)
 """Within this of half the weight counts as exactly half."""
+_WORTH_SELECTING = 1000
+"""A shorter lane is sorted whole."""
 
 
 class Grid:
@@ -51,8 +53,12 @@ class Grid:
 
 def ranked(block: Floats, ranks: Ints) -> Floats:
     """The order statistics of each lane, in its place. `ranks` has a row for each question."""
-    if len(ranks) == 1:
-        block.partition(ranks[0])
+    if len(ranks) == 1 and block.shape[-1] >= _WORTH_SELECTING:
+        # numpy has vector instructions for selecting one rank, but not for several at once.
+        end = block.shape[-1]
+        for rank in sorted(set(ranks[0].tolist()), reverse=True):
+            block[..., :end].partition(rank)
+            end = rank
         return block.take(ranks[0], axis=-1)
     block.sort()
     return block[..., np.arange(len(ranks))[:, None], ranks]

@@ -18,6 +18,7 @@ from stream_agg.methods.labels import (
     places_in,
     without_nulls,
 )
+from stream_agg.methods.order_statistics import OrderStatistics
 from stream_agg.methods.segments import Segments
 
 _PER_FORECAST = ("values", "forecaster", "time", "until", "crowd_probability")
@@ -168,6 +169,11 @@ class Panel:
         if self.kind == "quantile":
             return regrid(self.values, self.levels, np.array([0.5]))[:, 0]
         return self.values[:, 0]
+
+    @cached_property
+    def order(self) -> OrderStatistics:
+        """Of the `points`. It is internal: the built-in methods share their sorting through it."""
+        return OrderStatistics(self.segments, self.points)
 
     def take(self, questions: Ints | Bools | slice) -> "Panel":
         """The panel of some questions, in the order given."""

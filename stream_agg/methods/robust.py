@@ -15,7 +15,13 @@ HUBER_STEPS = 3
 
 def mean_distance(segments: Segments, x: Floats, centre: Floats) -> Floats:
     """Each crowd's winsorised mean distance from its `centre`."""
-    return segments.mean(segments.winsorise(np.abs(x - segments.spread(centre)), TRIM, at_least=1))
+    return segments.mean(segments.winsorise(np.abs(x - segments.across(centre)), TRIM, at_least=1))
+
+
+def crowd_spread(panel: Panel) -> Floats:
+    """The `mean_distance` of each crowd's points from their median."""
+    segments, order = panel.segments, panel.order
+    return segments.mean(segments.winsorise(order.distances, TRIM, 1, order.ordered_distances))
 
 
 def steadied(segments: Segments, spread: Floats, usual: Floats | float) -> Floats:
@@ -31,11 +37,19 @@ def huber_shares(
     The shares are proportional to w · min(1, limit / |x − m|), so a forecast beyond the limit pulls
     no harder than one at it.
     """
-    centre, reach = start, segments.spread(limit)
-    for _ in range(HUBER_STEPS):
-        shares = weights / np.maximum(np.abs(x - segments.spread(centre)), reach)
-        shares /= segments.spread(segments.sum(shares))
-        centre = segments.sum(shares * x)
+    reach = segments.across(limit)
+
+    def shares_at(centre: Floats) -> Floats:
+        shares = x - segments.across(centre)
+        np.abs(shares, out=shares)
+        np.maximum(shares, reach, out=shares)
+        np.divide(weights, shares, out=shares)
+        shares /= segments.across(segments.sum(shares))
+        return shares
+
+    shares = shares_at(start)
+    for _ in range(HUBER_STEPS - 1):
+        shares = shares_at(segments.sum(shares * x))
     return shares
 
 

@@ -55,6 +55,10 @@ class Segments:
         """Repeat each question's entry for each of its rows."""
         return per_question.repeat(self.counts, axis=0)
 
+    def across(self, per_question: NDArray[Any]) -> NDArray[Any]:
+        """Like `spread`, for arithmetic with rows: a lone question's entry is left to broadcast."""
+        return per_question if len(per_question) == 1 else per_question.repeat(self.counts, axis=0)
+
     def sum(self, x: NDArray[Any]) -> NDArray[Any]:
         return np.add.reduceat(x, self.starts, axis=0)
 
@@ -75,7 +79,7 @@ class Segments:
         if not totals.all():
             weights = weights + self.spread(totals == 0)
             totals = self.sum(weights)
-        return weights / self.spread(totals)
+        return weights / self.across(totals)
 
     def sort(self, x: Floats) -> Floats:
         return self._within(np.sort, x, np.inf)
@@ -89,7 +93,7 @@ class Segments:
         return self._within(lambda block: block.cumsum(axis=-1), x, 0.0)
 
     def pick(self, ordered: Floats, rank: Ints) -> Floats:
-        """Each question's order statistic of the given rank, from rows already sorted."""
+        """Order statistics from rows already sorted. Questions are the last axis of `rank`."""
         return ordered[self.starts + rank]
 
     def ranked(self, x: Floats, ranks: Ints) -> Floats:
@@ -102,8 +106,8 @@ class Segments:
 
     def middle(self, ordered: Floats) -> Floats:
         """The median of rows already sorted."""
-        low, high = self.middle_ranks.T
-        return (self.pick(ordered, low) + self.pick(ordered, high)) / 2
+        low, high = self.pick(ordered, self.middle_ranks.T)
+        return (low + high) / 2
 
     def median(self, x: Floats, weights: Floats | None = None) -> Floats:
         """The median. Where exactly half the weight lies on each side, the midpoint of the gap."""
@@ -116,16 +120,20 @@ class Segments:
             medians[grid.questions] = weighted_middle(*blocks).T
         return medians
 
-    def winsorise(self, x: Floats, share: float, at_least: int = 0) -> Floats:
+    def winsorise(
+        self, x: Floats, share: float, at_least: int = 0, ordered: Floats | None = None
+    ) -> Floats:
         """Pull in `share` of the rows at each end, to the nearest value that is left alone.
 
         The limits are order statistics: an interpolated percentile would inherit part of an
         absurd value. `at_least` rows are pulled in where the crowd is large enough for that.
+        `ordered` is `sort(x)`, if the caller has it.
         """
         cut = np.maximum((share * self.counts).astype(np.int64), at_least)
         cut = np.minimum(cut, (self.counts - 1) // 2)
-        low, high = self.ranked(x, np.array([cut, self.counts - 1 - cut]).T)
-        return np.minimum(np.maximum(x, self.spread(low)), self.spread(high))
+        ranks = np.array([cut, self.counts - 1 - cut])
+        low, high = self.ranked(x, ranks.T) if ordered is None else self.pick(ordered, ranks)
+        return np.minimum(np.maximum(x, self.across(low)), self.across(high))
 
     def rows_of(self, questions: Ints) -> tuple["Segments", Ints]:
         """The segments of some questions, and the numbers of their rows."""

@@ -55,8 +55,8 @@ class Moments:
 
 def changes(panel: Panel) -> tuple[Floats, Floats]:
     """The standardised change of each forecast and of each outcome; NaN without a scale."""
-    origin, spread = or_zero(panel.baseline), panel.segments.spread
-    forecast = (panel.points - spread(origin)) / spread(panel.scale)
+    origin, across = or_zero(panel.baseline), panel.segments.across
+    forecast = (panel.points - across(origin)) / across(panel.scale)
     return forecast, (panel.outcome - origin) / panel.scale
 
 

@@ -145,7 +145,7 @@ def _are_experts(x: Floats, given: Floats, member: Floats, outcome: Floats) -> B
 def _of_numbers(panel: Panel) -> _Measure:
     """Numbers have no natural unit, so they are compared in standard deviations of their crowd."""
     segments = panel.segments
-    median = segments.median(panel.points)
+    median = panel.order.median
     # Without a limit from the outcomes, one absurd forecast would make all others look alike.
     limit = segments.spread(3 * np.fmax(np.abs(panel.outcome - median), panel.scale))
     distance = np.clip(panel.points - segments.spread(median), -limit, limit)

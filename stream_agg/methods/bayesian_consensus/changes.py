@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from stream_agg.methods.arrays import Floats, or_zero, regrid
+from stream_agg.methods.arrays import Bools, Floats, or_zero, regrid
 from stream_agg.methods.outliers import near_median
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.series import MAX_CHANGE, changes
@@ -14,14 +14,18 @@ MIN_QUESTIONS = 10
 """A fit needs at least this many resolved questions whose series has a scale."""
 
 
+def are_usable(panel: Panel) -> Bools:
+    """For each forecast, whether it has a standardised change and is not absurd."""
+    return near_median(panel, panel.scale) & np.isfinite(changes(panel)[0])
+
+
 def usable_changes(panel: Panel) -> tuple[Floats, Floats]:
     """Each forecast's standardised change, and a weight of 1 if it is usable.
 
     Both are 0 for a forecast that is absurd, or whose series has no scale.
     """
-    change, _ = changes(panel)
-    counts = near_median(panel, panel.points[:, None], panel.scale) & np.isfinite(change)
-    return np.where(counts, change, 0.0), counts.astype(np.float64)
+    counts = are_usable(panel)
+    return np.where(counts, changes(panel)[0], 0.0), counts.astype(np.float64)
 
 
 def learnable(resolved: Panel) -> Panel:

@@ -83,7 +83,7 @@ class GroupModel(Model, frozen=True):
 
     def authors(self, panel: Panel) -> Ints:
         """Each forecast's place in `terms`."""
-        return self.roster.find(panel) % (len(self.roster) + 1)
+        return np.arange(len(self.roster) + 1).take(self.roster.find(panel))
 
     def describe_forecasters(self) -> dict[str, dict[str, Any]]:
         """The likeliest group, from 1, and the share of the precision if everyone forecast."""

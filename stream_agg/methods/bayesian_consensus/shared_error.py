@@ -29,9 +29,9 @@ from typing import Any
 import numpy as np
 
 from stream_agg.methods.activity import roster_of
-from stream_agg.methods.arrays import Floats, Ints
+from stream_agg.methods.arrays import Floats, Ints, or_zero
 from stream_agg.methods.base import Model, Pooled, Roster
-from stream_agg.methods.bayesian_consensus.changes import in_units, usable_changes
+from stream_agg.methods.bayesian_consensus.changes import are_usable, in_units, usable_changes
 from stream_agg.methods.bayesian_consensus.groups import (
     PRIOR_SIGMA,
     Groups,
@@ -93,7 +93,9 @@ class _Crowds:
     def of(cls, panel: Panel, usual: float | None = None) -> "_Crowds":
         """The panel must hold no absurd forecast. Without `usual`, its median spread is usual."""
         segments, forecasts = panel.segments, changes(panel)[0]
-        median = segments.median(forecasts)
+        middle = segments.pick(panel.order.ordered, segments.middle_ranks.T)
+        low, high = (middle - or_zero(panel.baseline)) / panel.scale
+        median = (low + high) / 2
         spread = mean_distance(segments, forecasts, median)
         if usual is None:
             usual = float(np.median(spread[spread > 1e-9])) if (spread > 1e-9).any() else 1.0
@@ -108,8 +110,9 @@ class _Crowds:
         shares = huber_shares(segments, self.forecasts, precision, self.median, limit)
         weighted = segments.sum(shares * self.forecasts)
 
-        information, gain, offset = terms[:, author, segments.spread(1 * (weighted > 0))]
-        offset = offset * segments.spread(self.spread / self.usual)
+        cell = 2 * author + segments.across(weighted > 0)
+        information, gain, offset = terms.reshape(3, -1).take(cell, axis=1)
+        offset = offset * segments.across(self.spread / self.usual)
         unbiased = (gain * self.forecasts - offset) / information
         grouped = huber_shares(segments, unbiased, information, segments.median(unbiased), limit)
 
@@ -195,14 +198,15 @@ def predict_with_shared_error(
     panel: Panel, shared: SharedError, terms: Floats, author: Ints, band: Floats
 ) -> Pooled:
     """The consensus. `author` is each forecast's place in `terms`, the `forecaster_terms`."""
-    kept = (usable_changes(panel)[1] > 0) | panel.segments.spread(np.isnan(panel.scale))
+    is_kept = are_usable(panel) | panel.segments.across(np.isnan(panel.scale))
+    kept = slice(None) if is_kept.all() else is_kept
     precision = shared.roster.gather(panel, shared.precision, 1.0)
-    panel = panel.keep(kept)
+    panel = panel.keep(is_kept)
     crowds = _Crowds.of(panel, shared.spread)
     moves, shares = crowds.moves(precision[kept], terms, author[kept])
     change = (crowds.median + (moves * shared.coefficients).sum(axis=1))[:, None]
-    weights = np.zeros(len(kept))
-    weights[kept] = np.where(np.isnan(shares), panel.segments.spread(1 / panel.counts), shares)
+    weights = np.zeros(len(is_kept))
+    weights[kept] = np.where(np.isnan(shares), panel.segments.across(1 / panel.counts), shares)
     if panel.kind == "quantile":
         shape = shared.width * mean_shape(panel, shares)
         return Pooled(in_units(panel, change) + shape, weights=weights)

@@ -11,7 +11,7 @@ from scipy import special
 
 from stream_agg.methods.arrays import Floats, probit
 from stream_agg.methods.partial_information.projection import least_kappa, project_along
-from stream_agg.methods.tabulation import covariance_blocks
+from stream_agg.methods.tabulation import covariance_blocks, padded_blocks
 
 
 def revealed_values(
@@ -84,9 +84,9 @@ def condition(
     """The mean of μ + Z₀ and the variance of Z₀ on each question, given values μ + Z."""
     mean, variance = np.full((2, len(values)), np.nan)
     known = np.full(len(values), np.nan if prior_mean is None else prior_mean)
-    for questions, blocks, x in covariance_blocks(sigma, values):
-        delta = blocks.diagonal(axis1=1, axis2=2)
-        solved = np.linalg.solve(blocks, np.stack([delta, np.ones_like(delta)], axis=2))
+    for questions, blocks, x, is_real in padded_blocks(sigma, values):
+        delta = blocks.diagonal(axis1=1, axis2=2) * is_real
+        solved = np.linalg.solve(blocks, np.stack([delta, is_real], axis=2))
         weights, precision = solved[..., 0], solved[..., 1]
         estimated = (precision * x).sum(axis=1) / precision.sum(axis=1)
         mu = np.where(np.isnan(known[questions]), estimated, known[questions])

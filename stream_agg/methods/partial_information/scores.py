@@ -11,7 +11,7 @@ import numpy as np
 
 from stream_agg.methods.arrays import Floats, probit
 from stream_agg.methods.panel import Panel
-from stream_agg.methods.robust import mean_distance, steadied
+from stream_agg.methods.robust import crowd_spread, steadied
 from stream_agg.methods.segments import Segments
 from stream_agg.methods.series import MAX_CHANGE, MIN_OUTCOMES
 
@@ -43,8 +43,7 @@ class Scores:
             z = probit(panel.points) - segments.spread(origin)
             return cls(z, origin, np.ones(len(panel)), probit(segments.mean(panel.points)) - origin)
         prior, usual = np.array([priors.get(name, (np.nan, np.nan)) for name in panel.series]).T
-        median = segments.median(panel.points)
-        spread = mean_distance(segments, panel.points, median)
+        median, spread = panel.order.median, crowd_spread(panel)
         unit = steadied(segments, spread, np.where(np.isnan(usual), spread, usual))
         divisor = np.where(unit > 0, unit, np.inf)
         z = (panel.points - segments.spread(median)) / segments.spread(divisor)
@@ -63,8 +62,7 @@ def series_priors(panel: Panel) -> SeriesPriors:
     segments = panel.segments
     if panel.kind == "binary":
         return {"": (float(segments.mean(probit(panel.points)).mean()), 1.0)}
-    median = segments.median(panel.points)
-    spread = mean_distance(segments, panel.points, median)
+    median, spread = panel.order.median, crowd_spread(panel)
     names, codes = np.unique(panel.series.astype(str), return_inverse=True)
     series, order = Segments.of_counts(np.bincount(codes)), codes.argsort(kind="stable")
     means = series.mean(series.winsorise(median[order], 0.02, at_least=1))

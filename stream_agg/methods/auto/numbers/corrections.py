@@ -62,6 +62,11 @@ CANDIDATES, FITTED = slice(0, 4), slice(2, 4)
 """The places in `PRIORS` of the alternatives to the pool, and of the fitted models among them."""
 
 
+def merits_of(skill: Floats) -> Floats:
+    """exp(sharpness · skill): a row for the skill-weighted pool, and one for that of the best."""
+    return np.exp(np.outer([SHARPNESS, TOP_SHARPNESS], skill))
+
+
 @dataclass(frozen=True, eq=False)
 class SkillPools:
     """The skill-weighted pool of each question, with the weights of each forecast in it.
@@ -77,11 +82,10 @@ class SkillPools:
     centre: Floats
 
     @classmethod
-    def of(cls, crowd: Crowd, skill: Floats) -> "SkillPools":
-        """Pool a crowd. `skill` has an entry for each forecast."""
-        weights = crowd.weights(skill, SHARPNESS)
+    def of(cls, crowd: Crowd, merits: Floats) -> "SkillPools":
+        """Pool a crowd. `merits` has a column for each forecast, from `merits_of`."""
+        weights, top_weights = map(crowd.weights, merits)
         values = crowd.pool(weights)
-        top_weights = crowd.weights(skill, TOP_SHARPNESS)
         return cls(crowd, weights, top_weights, values, centre_of(values, crowd.panel))
 
     def corrections(self, units: Floats, biases: Floats, fitted: Floats) -> Floats:

@@ -39,30 +39,28 @@ class Crowd:
     def of(cls, panel: Panel, votes: Floats) -> "Crowd":
         """Summarise a panel, given each forecast's vote from `count_votes`."""
         segments, values = panel.segments, panel.values
-        weights = None if (votes == 1).all() else votes
-        median = segments.median(values, weights)
-        middle = segments.spread(median)
-        distance = np.abs(values - middle)
+        median, distance, median_distance = _around_median(panel, votes)
+        middle = segments.across(median)
         # The margin keeps rounding from deciding about forecasts that lie on a grid.
-        reach = (REACH + 1e-6) * segments.median(distance, weights)
-        near = np.where(distance <= segments.spread(reach), values, middle)
-        low, high = segments.spread(segments.min(near)), segments.spread(segments.max(near))
+        reach = (REACH + 1e-6) * median_distance
+        near = np.where(distance <= segments.across(reach), values, middle)
+        low, high = segments.across(segments.min(near)), segments.across(segments.max(near))
         values = np.minimum(np.maximum(values, low), high)
 
-        votes = votes / segments.spread(segments.sum(votes))
+        votes = votes / segments.across(segments.sum(votes))
         mean = median + segments.sum(votes[:, None] * (values - middle))
-        distances = segments.sum(votes[:, None] * np.abs(values - segments.spread(mean)))
+        distances = segments.sum(votes[:, None] * np.abs(values - segments.across(mean)))
         spread = disagreement = np.abs(centre_of(distances, panel))
         if panel.kind == "quantile":
             lower, upper = (_at_level(mean, panel.levels, level) for level in (0.25, 0.75))
             spread = disagreement + np.abs(upper - lower) / 2
         return cls(panel, votes, values, median, mean, disagreement, spread)
 
-    def weights(self, skill: Floats, sharpness: float) -> Floats:
-        """Each forecast's share, in proportion to its vote times exp(sharpness · skill)."""
+    def weights(self, merit: Floats) -> Floats:
+        """Each forecast's share, in proportion to its vote times its merit."""
         segments = self.panel.segments
-        weights = self.votes * np.exp(sharpness * skill)
-        return weights / segments.spread(segments.sum(weights))
+        weights = self.votes * merit
+        return weights / segments.across(segments.sum(weights))
 
     def pool(self, weights: Floats) -> Floats:
         """The weighted mean of each question's forecasts. Its weights must sum to 1.
@@ -70,8 +68,19 @@ class Crowd:
         Distances from the median are summed, so that a unanimous crowd's value comes out exactly.
         """
         segments = self.panel.segments
-        distances = self.values - segments.spread(self.median)
+        distances = self.values - segments.across(self.median)
         return self.median + segments.sum(weights[:, None] * distances)
+
+
+def _around_median(panel: Panel, votes: Floats) -> tuple[Floats, Floats, Floats]:
+    """By column: the weighted median, each forecast's distance from it, and the median of those."""
+    segments, weights = panel.segments, None if (votes == 1).all() else votes
+    if weights is None and panel.kind == "numeric":
+        order = panel.order
+        return order.median[:, None], order.distances[:, None], order.median_distance[:, None]
+    median = segments.median(panel.values, weights)
+    distance = np.abs(panel.values - segments.across(median))
+    return median, distance, segments.median(distance, weights)
 
 
 def centre_of(rows: Floats, panel: Panel) -> Floats:

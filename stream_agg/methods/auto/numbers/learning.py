@@ -20,6 +20,7 @@ from stream_agg.methods.auto.numbers.corrections import (
     PRIORS,
     SEASON_PRIORS,
     SkillPools,
+    merits_of,
 )
 from stream_agg.methods.auto.numbers.crowd import Crowd, centre_of, levels_of
 from stream_agg.methods.auto.numbers.model import ForecasterRecords, NumberModel, ValidationState
@@ -98,7 +99,7 @@ def learn(evidence: Evidence, validation: ValidationState | None, period: float)
     units = unit_blend.units(error_then, crowd.spread)
 
     skill_then, skill_now = _skill(crowd, units, order)
-    pools = SkillPools.of(crowd, skill_then)
+    pools = SkillPools.of(crowd, merits_of(skill_then))
     bias_then, bias_now = _biases(in_units(panel.outcome - pools.centre, units), order, series)
 
     candidates, centres = validate_candidates(evidence, validation.candidates if validation else {})

@@ -3,14 +3,15 @@
 A field's `name=` is its key in a stored model. Other releases read those keys, so they are fixed.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from msgspec import field
 from msgspec.structs import replace
 
-from stream_agg.methods.arrays import Floats
-from stream_agg.methods.auto.copies import ORIGINAL
+from stream_agg.methods.arrays import Floats, Ints
+from stream_agg.methods.auto.copies import ORIGINAL, UNKNOWN
 from stream_agg.methods.auto.numbers.candidates import CandidateFit
 from stream_agg.methods.auto.numbers.corrections import (
     CANDIDATES,
@@ -18,6 +19,7 @@ from stream_agg.methods.auto.numbers.corrections import (
     SEASONAL,
     SHARPNESS,
     TOP_SHARPNESS,
+    merits_of,
 )
 from stream_agg.methods.auto.numbers.seasons import Season, SeasonHistory
 from stream_agg.methods.auto.numbers.units import UnitBlend
@@ -59,6 +61,16 @@ class ForecasterRecords(Model, frozen=True):
     """The label from `find_copy_groups`, which copies of each other share."""
     group: np.ndarray[Any, Any]
     """The forecaster's latent group in LVBC, from 1, or 0 if there is none."""
+
+    @cached_property
+    def merits(self) -> Floats:
+        """The `merits_of` the roster, followed by a newcomer's."""
+        return merits_of(np.append(self.skill, 0.0))
+
+    @cached_property
+    def copy_groups(self) -> Ints:
+        """`copy_group`, followed by a newcomer's."""
+        return np.append(self.copy_group, UNKNOWN)
 
 
 class ValidationState(Model, frozen=True):

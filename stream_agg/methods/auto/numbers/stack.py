@@ -44,8 +44,8 @@ class NumberStack(Method, frozen=True):
 
         known = model.forecasters
         place = known.roster.find(panel)
-        crowd = Crowd.of(panel, count_votes(panel, np.append(known.copy_group, UNKNOWN)[place]))
-        pools = SkillPools.of(crowd, np.append(known.skill, 0.0)[place])
+        crowd = Crowd.of(panel, count_votes(panel, known.copy_groups.take(place)))
+        pools = SkillPools.of(crowd, known.merits.take(place, axis=1))
         records = np.array([model.series.get(name, _NEW_SERIES) for name in panel.series])
         units = model.yardstick.units(np.fmax(records[:, 0], 0), crowd.spread)
         corrections = pools.corrections(units, records[:, 1:], _fitted_centres(panel, model))

@@ -27,7 +27,7 @@ def count_votes(panel: Panel, copy_group: Ints) -> Floats:
         copies[copied] = members_present(panel.segments.owner[copied], copy_group[copied])
     if (unknown := copy_group == UNKNOWN).any():
         alike = _lookalikes(panel) if panel.kind == "quantile" else _suspect_ties(panel)
-        copies = np.where(unknown, alike, copies)
+        np.copyto(copies, alike, where=unknown)
     return 1 / copies
 
 
@@ -54,16 +54,17 @@ def _suspect_ties(panel: Panel) -> Ints | int:
     question's only one. A tie at zero, at a bound or at the baseline ("no change") is never
     suspect.
     """
-    segments, ordered = panel.segments, panel.segments.sort(panel.points)
+    segments, ordered = panel.segments, panel.order.ordered
     repeats = np.zeros(len(ordered), np.bool_)
     repeats[1:] = ordered[1:] == ordered[:-1]
     repeats[segments.starts] = False
+    opens_tie = repeats.copy()
+    opens_tie[1:] &= ~repeats[:-1]
     size = segments.sum(repeats) + 1
-    is_suspect = (size >= MIN_TIE) & (panel.counts - size >= MIN_TIE)
+    is_suspect = (segments.sum(opens_tie) == 1) & (np.minimum(size, panel.counts - size) >= MIN_TIE)
     if not is_suspect.any():
         return 1
     tied = segments.min(np.where(repeats, ordered, np.inf))
-    is_suspect &= tied == segments.max(np.where(repeats, ordered, -np.inf))
     for natural in (0, panel.baseline, panel.lower_bound, panel.upper_bound):
         is_suspect &= tied != natural
     suspect = panel.points == segments.spread(np.where(is_suspect, tied, np.nan))

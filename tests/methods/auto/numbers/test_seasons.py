@@ -234,7 +234,7 @@ def test_each_correction_follows_its_formula_both_in_training_and_when_served():
     panel = replace(panel, kind="quantile", levels=LEVELS, values=np.tile([49.0, 100, 151], (9, 1)))
 
     def learn(window):
-        pools = SkillPools.of(Crowd.of(window, np.ones(len(window))), np.zeros(len(window)))
+        pools = SkillPools.of(Crowd.of(window, np.ones(len(window))), np.ones((2, len(window))))
         units = np.full(len(window), 20.0)
         return pools, season.learn_season(6 * WEEK, pools, units, ResolutionOrder(window), None)
 
