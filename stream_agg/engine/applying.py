@@ -12,8 +12,9 @@ from collections.abc import Iterable, Mapping
 from stream_agg.engine.configuration import is_same_method
 from stream_agg.engine.domain import ExclusionState
 from stream_agg.engine.erasing import drop_erased, erase, is_erased
+from stream_agg.engine.fitting import shared_copy
 from stream_agg.engine.log import Configuration, Entry, Erasure, FittedModel, Packet, Refresh
-from stream_agg.engine.recomputing import recompute, refresh, republish
+from stream_agg.engine.recomputing import recompute, refresh
 from stream_agg.engine.sampling import Sampler, standing_sample
 from stream_agg.engine.shard import Key, Shard
 from stream_agg.events.kinds import KINDS
@@ -24,24 +25,29 @@ KEPT_FITS = 4
 """How many models a shard keeps for each domain and kind. A late event on a closed question needs
 one that knows nothing dated after the close.
 """
+_COMPUTED_TOGETHER = (Packet, Refresh)
 
 
 def advance(logs: Mapping[Shard, Iterable[tuple[int, Entry]]]) -> None:
     """Apply each shard's new log entries, given with their versions.
 
-    The results are left in each shard's `changes`. Packets that follow each other are computed
-    together, and before any other entry is applied. A question's consensus at a version therefore
-    depends on the log alone, not on how the log was cut into batches.
+    The results are left in each shard's `changes`. Packets and slices that follow each other are
+    computed together, and before any other entry is applied. A question's consensus at a version
+    therefore depends on the log alone, not on how the log was cut into batches.
     """
     queues = {shard: deque(entries) for shard, entries in logs.items()}
     while queues:
         for shard, queue in queues.items():
-            while queue and not isinstance(queue[0][1], Packet):
+            while queue and not isinstance(queue[0][1], _COMPUTED_TOGETHER):
                 version, entry = queue.popleft()
                 follow(shard, entry, version)
-            while queue and isinstance(packet := queue[0][1], Packet):
-                drop_erased(shard, packet)
-                shard.apply(packet, queue.popleft()[0])
+            while queue and isinstance(entry := queue[0][1], _COMPUTED_TOGETHER):
+                version, _ = queue.popleft()
+                if isinstance(entry, Packet):
+                    drop_erased(shard, entry)
+                    shard.apply(entry, version)
+                else:
+                    _take_slice(shard, entry, version)
         recompute(list(queues))
         queues = {shard: queue for shard, queue in queues.items() if queue}
 
@@ -68,7 +74,10 @@ def questions_needed(shard: Shard, entries: Iterable[Entry]) -> set[Key]:
 
 
 def follow(shard: Shard, entry: Entry, version: int) -> None:
-    """Apply an entry other than a packet, and compute what it changes. Nothing may be pending."""
+    """Apply an entry that is no packet or slice, and compute what it changes.
+
+    Nothing may be pending.
+    """
     shard.version = version
     match entry:
         case FittedModel():
@@ -79,11 +88,6 @@ def follow(shard: Shard, entry: Entry, version: int) -> None:
             _exclude(shard, entry)
         case Erasure():
             erase(shard, entry)
-        case Refresh() if summary := shard.summaries.get(entry.domain):
-            states = (shard.states.get((entry.domain, name)) for name in entry.questions)
-            refresh(shard, [state for state in states if state and shard.is_outdated(state)])
-            summary.refreshed = max(summary.refreshed, entry.completes)
-            shard.changes.domains.add(entry.domain)
 
 
 def announce(shard: Shard, fit: FittedModel, sampler: Sampler = standing_sample) -> None:
@@ -92,7 +96,7 @@ def announce(shard: Shard, fit: FittedModel, sampler: Sampler = standing_sample)
     if fit.version <= summary.models.get(fit.kind, 0):
         return
     fits = shard.fits.setdefault((fit.domain, fit.kind), [])
-    fits[:], summary.models[fit.kind] = [*fits, fit][-KEPT_FITS:], fit.version
+    fits[:], summary.models[fit.kind] = [*fits, shared_copy(fit)][-KEPT_FITS:], fit.version
     shard.changes.fits.add((fit.domain, fit.kind))
     if shard.configuration:
         shard.outdate(fit.domain, [fit.kind])
@@ -101,7 +105,20 @@ def announce(shard: Shard, fit: FittedModel, sampler: Sampler = standing_sample)
     if shard.settings.min_change:
         refresh(shard, states)
     else:
-        republish(shard, states, sampler)
+        for state in states:
+            state.outdate()
+            shard.touch(state)
+    recompute([shard], sampler)
+
+
+def _take_slice(shard: Shard, entry: Refresh, version: int) -> None:
+    """Like a packet, a slice leaves questions touched. Those touched already are not outdated."""
+    shard.version = version
+    if summary := shard.summaries.get(entry.domain):
+        states = (shard.states.get((entry.domain, name)) for name in entry.questions)
+        refresh(shard, [state for state in states if state and shard.is_outdated(state)])
+        summary.refreshed = max(summary.refreshed, entry.completes)
+        shard.changes.domains.add(entry.domain)
 
 
 def _configure(shard: Shard, configuration: Configuration) -> None:
@@ -145,3 +162,4 @@ def _exclude(shard: Shard, exclusion: Exclusion) -> None:
             shard.outdate(domain, KINDS)
         else:
             refresh(shard, shard.open_states(domain))
+            recompute([shard])

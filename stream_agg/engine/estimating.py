@@ -42,17 +42,24 @@ def request_estimate(
     """
     assert state.kind
     assert state.stale
-    (known_until, outcome_time), state.stale = state.stale, None
-    state.excluded = shard.excluded_from(state)
+    fit, outcome_time = fit_for(shard, state), state.stale[1]
+    state.stale, state.excluded = None, shard.excluded_from(state)
     sample, time = sampler(state)
-    request = Request(shard.settings.method_for(state.domain), None, sample, time, outcome_time)
+    request = Request(shard.settings.method_for(state.domain), fit, sample, time, outcome_time)
     if not sample:
         request.estimate = Estimate(fallback(state.kind).name, 0, time)
-    for fit in reversed(shard.fits.get((state.domain, state.kind), ())):
-        if fit.method == request.method.name and fit.time <= known_until:
-            request.fit = fit  # The newest model that knows nothing the question must not use.
-            break
     return request
+
+
+def fit_for(shard: Shard, state: QuestionState) -> FittedModel | None:
+    """The newest model that knows nothing which a stale question must not use."""
+    assert state.kind
+    assert state.stale
+    method, known_until = shard.settings.method_for(state.domain), state.stale[0]
+    for fit in reversed(shard.fits.get((state.domain, state.kind), ())):
+        if fit.method == method.name and fit.time <= known_until:
+            return fit
+    return None
 
 
 def fulfil(requests: Iterable[Request]) -> None:
@@ -72,17 +79,11 @@ def fulfil(requests: Iterable[Request]) -> None:
 def _alike(requests: Iterable[Request]) -> Iterable[_Group]:
     """Group the requests that have a sample by method, model and shape.
 
-    Each shard has its own copy of a model, and comparing two copies reads them whole. So requests
-    are grouped by identity first, and only those groups are compared.
+    Samples that have codes join only those with the same directory.
     """
-    by_identity: defaultdict[tuple[int, int, Hashable, int], _Group] = defaultdict(list)
+    groups: defaultdict[Hashable, _Group] = defaultdict(list)
     for request in requests:
         if sample := request.sample:
-            # Samples that have codes join only those with the same directory.
-            key = (id(request.method), id(request.fit), sample.shape, id(sample.directory))
-            by_identity[key].append((request, sample))
-    by_value: defaultdict[Hashable, _Group] = defaultdict(list)
-    for (_, _, shape, directory), group in by_identity.items():
-        first = group[0][0]
-        by_value[first.method, first.fit, shape, directory] += group
-    return by_value.values()
+            key = request.method, id(request.fit), sample.shape, id(sample.directory)
+            groups[key].append((request, sample))
+    return groups.values()

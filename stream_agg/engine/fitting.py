@@ -81,6 +81,15 @@ def aggregator_of(method: Method, fit: FittedModel | None) -> Aggregator:
 
 
 @lru_cache(maxsize=128)
+def shared_copy(fit: FittedModel) -> FittedModel:
+    """An equal model that another shard has read lately, or else this one.
+
+    That saves memory, and the questions of shards that hold the same object are computed together.
+    """
+    return fit
+
+
+@lru_cache(maxsize=128)
 def _load(method: Method, fit: FittedModel) -> Aggregator:
     series = msgspec.msgpack.decode(fit.series, type=SeriesTable)
     return Aggregator(method, load_model(fit.model, method.model_type), series)

@@ -10,10 +10,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from stream_agg.engine.consensus import consensus_event
-from stream_agg.engine.estimating import Request, fulfil, request_estimate
+from stream_agg.engine.estimating import Request, fit_for, fulfil, request_estimate
 from stream_agg.engine.question import QuestionState
 from stream_agg.engine.sample import Estimate
-from stream_agg.engine.sampling import Sampler, add_consensus
+from stream_agg.engine.sampling import Sampler, add_consensus, standing_sample
 from stream_agg.engine.scoring import Posting, post, rescore
 from stream_agg.engine.shard import Changes, Shard
 
@@ -37,7 +37,8 @@ class Recomputation:
     questions' estimates and the track records are behind, so no other entry may be applied.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, sampler: Sampler = standing_sample) -> None:
+        self._sampler = sampler
         self._touched: list[_Touched] = []
         self._postings: list[Posting] = []
         self.size = 0
@@ -49,7 +50,7 @@ class Recomputation:
         `is_last` promises that the shard gets no packet before `finish`, so nothing is copied.
         """
         for state in shard.touched.values():
-            request = request_estimate(shard, state) if state.stale else None
+            request = request_estimate(shard, state, self._sampler) if state.stale else None
             if state.scored or state.status == "resolved":
                 self._postings += rescore(shard, state)
             then = state
@@ -75,44 +76,41 @@ class Recomputation:
         post(postings)
 
 
-def recompute(shards: Sequence[Shard]) -> None:
+def recompute(shards: Sequence[Shard], sampler: Sampler = standing_sample) -> None:
     """Compute and score every touched question, and put its event in its shard's `changes`."""
-    recomputation = Recomputation()
+    recomputation = Recomputation(sampler)
     for shard in shards:
         recomputation.take(shard, is_last=True)
     recomputation.finish()
 
 
-def republish(shard: Shard, states: Sequence[QuestionState], sampler: Sampler) -> None:
-    """Compute open questions that no event has touched, and publish them all."""
-    for state in states:
-        state.outdate()
-    requests = [request_estimate(shard, state, sampler) for state in states]
-    fulfil(requests)
-    changes = shard.changes
-    for state, request in zip(states, requests, strict=True):
-        _accept(state, request.estimate)
-        state.version, key = shard.version, (state.domain, state.question)
-        changes.states[key], changes.consensus[key] = state, consensus_event(state)
-
-
 def refresh(shard: Shard, states: Sequence[QuestionState]) -> None:
-    """Compute open questions that no event has touched, and publish those that have changed.
+    """Touch those of some untouched open questions whose consensus changes. `recompute` next.
 
-    The others keep their consensus, so small moves add up until they pass `min_change`.
+    The others keep their consensus, so small moves add up until they pass `min_change`. To know
+    which is which, a question is computed here, unless it surely changes. Then it is left to be
+    computed with all else that is touched.
     """
-    excluded = [state.excluded for state in states]
+    doubtful = []
     for state in states:
         state.outdate()
-    requests = [request_estimate(shard, state) for state in states]
-    fulfil(requests)
-    for state, request, before in zip(states, requests, excluded, strict=True):
+        if _changes_model(shard, state) and not shard.settings.min_change:
+            shard.touch(state)
+        else:
+            doubtful.append((state, state.excluded, request_estimate(shard, state)))
+    fulfil([request for _, _, request in doubtful])
+    for state, excluded, request in doubtful:
         assert request.estimate
         is_close = _is_close(state.estimate, request.estimate, shard.settings.min_change)
-        if not (is_close and state.excluded == before):
+        if not (is_close and state.excluded == excluded):
             _accept(state, request.estimate)
             shard.touch(state)
-    recompute([shard])
+
+
+def _changes_model(shard: Shard, state: QuestionState) -> bool:
+    """Whether a stale question's estimate is from a model that its next one cannot be from."""
+    used, fit = state.estimate and state.estimate.model_version, fit_for(shard, state)
+    return bool(used) and used != (fit and fit.version)
 
 
 def _is_close(old: Estimate | None, new: Estimate, min_change: float) -> bool:

@@ -12,7 +12,6 @@ from confluent_kafka import Message
 
 from stream_agg.events.records import InputRecords
 from stream_agg.events.rejection import Headers
-from stream_agg.kafka.cadence import Cadence
 from stream_agg.kafka.fetching import Fetcher
 from stream_agg.kafka.offsets import Offsets, Partition
 
@@ -120,13 +119,10 @@ class InputReader:
         self._buffers = {each: _Buffer(at, each.topic in sources) for each, at in offsets.items()}
         self.held: Batch = {}
         self._resting: set[Partition] = set()
-        self._cadence = Cadence()
         fetcher.start(offsets)
 
     def read(self, wait: float = WAIT_SECONDS) -> InputBatch:
         """The next batch, which is empty if nothing comes for about so many seconds."""
-        if (pause := self._cadence.next_batch_at - time.monotonic()) > 0:
-            time.sleep(pause)
         self._fill(time.monotonic() + wait)
         horizon, buffers = self._horizon(), self._buffers.items()
         records = {
@@ -135,7 +131,6 @@ class InputReader:
             if (due := self.held.get(each) or buffer.pop_until(horizon))
         }
         self._hold({each: records.pop(each) for each in self._unreadable(records)})
-        self._cadence.note_batch(sum(map(len, records.values())), time.monotonic())
         self._wake_partitions()
         offsets = {each: buffer.next_offset for each, buffer in buffers}
         return InputBatch(records, offsets | {p: held.offsets[0] for p, held in self.held.items()})

@@ -11,6 +11,7 @@ from msgspec import Struct
 
 from stream_agg.engine.cursor import Cursor, known_topic_id
 from stream_agg.engine.domain import DomainSummary, ExclusionState
+from stream_agg.engine.fitting import shared_copy
 from stream_agg.engine.format import FORMAT, require_known
 from stream_agg.engine.log import FittedModel
 from stream_agg.engine.shard import Changes, Key, Shard
@@ -287,7 +288,7 @@ class ShardStore:
         client, keys, shard = self.client, claim.keys, claim.shard
         shard.summaries[domain] = summary
         for fits in map(decode_fits, client.hvals(keys.fits(domain))):
-            shard.fits[domain, fits[0].kind] = fits
+            shard.fits[domain, fits[0].kind] = list(map(shared_copy, fits))
         for name, stored in client.hgetall(keys.exclusions(domain)).items():
             shard.exclusions[domain][name.decode()] = decode_exclusion(stored)
         for kind in summary.outcomes:

@@ -16,6 +16,7 @@ from stream_agg.settings import Settings
 from stream_agg.waiting import Wait
 from stream_agg.worker.agents import App, attach_agent
 from stream_agg.worker.aggregate import Aggregate
+from stream_agg.worker.cadence import Cadence
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.metrics import Metrics
 
@@ -67,7 +68,7 @@ class IntakeFeeder(Feeder):
         super().__init__(settings, "intake")
         self._hand_over = attach_agent(app, "intake", intake.process, self._thread)
         self._clocks, self._inputs, self._metrics = intake.clocks, intake.inputs, metrics
-        self._priority = intake.priority
+        self._priority, self._cadence = intake.priority, Cadence()
         self.holding_back = Wait()
         """Runs while records wait for the schema registry."""
 
@@ -106,8 +107,11 @@ class IntakeFeeder(Feeder):
             self.holding_back.end()
 
     def _read(self, wait: float = WAIT_SECONDS) -> InputBatch:
-        self._priority.await_turn()
-        return self._reader.read(wait)
+        time.sleep(self._cadence.pause(time.monotonic(), self._priority.computing_seconds))
+        self._priority.give_way()
+        batch = self._reader.read(wait)
+        self._cadence.note_batch(sum(map(len, batch.records.values())), time.monotonic())
+        return batch
 
 
 class AggregateFeeder(Feeder):

@@ -12,10 +12,10 @@ from stream_agg.engine.log import Entry, Refresh
 from stream_agg.engine.shard import Changes
 from stream_agg.store.shards import Claim
 
-_SLICE_SECONDS = 0.008
-"""The processor time to spend on computing the slices of one batch."""
+_BATCH_SECONDS = 0.012
+"""Slices fill a batch up until computing it takes this much processor time."""
 _SHARE_OF_BATCH = 0.1
-"""In a backlog, slices may take this share of a batch instead."""
+"""They may add this share to a batch that its events alone fill."""
 _FEWEST, _MOST = 4, 1000
 
 
@@ -47,15 +47,17 @@ class Refresher:
         seconds: float,
     ) -> None:
         """Learn from a batch, which took that long to compute, how large the next slices can be."""
-        computed = 0
+        computed = sliced = 0
         for claim, entries in work.items():
             self.note(claim, changes[claim].domains)
             named = [len(entry.questions) for _, entry in entries if type(entry) is Refresh]
             if named:
                 self._awaited.discard(claim)
             computed += max(sum(named), len(changes[claim].consensus))
+            sliced += sum(named)
         if computed and self._passes:
-            fitting = max(_SLICE_SECONDS, _SHARE_OF_BATCH * seconds) * computed / max(seconds, 1e-4)
+            spare = _BATCH_SECONDS * computed / max(seconds, 1e-4) - (computed - sliced)
+            fitting = max(spare, _SHARE_OF_BATCH * computed)
             self._count = max(_FEWEST, min(int(fitting), 4 * self._count, _MOST))
 
     def forget(self, claim: Claim) -> None:

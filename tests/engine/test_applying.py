@@ -70,6 +70,8 @@ def test_a_version_means_one_consensus_however_the_log_is_batched(data):
     )
     log = data.draw(histories(ties=True)) + data.draw(st.lists(others, max_size=8))
     log = [configured(), *data.draw(st.permutations(log))]
+    if data.draw(st.booleans()):  # A question goes from one model to the next by another path.
+        log[1:1] = [("binary", 0), ("numeric", 0)]
     cuts = sorted(data.draw(st.sets(st.integers(1, len(log) - 1), max_size=3)))
     singly, batched = published(log), published(log, cuts)
 
@@ -93,6 +95,23 @@ def test_a_model_waits_for_its_slice():
     log = [configured(), forecast("a", 1, value=5), forecast("a", 1, "r", value=7), ("numeric", 2)]
     assert values(log) == [5, 7]
     assert values([*log, Refresh("default", ["r"]), REFRESH_ALL]) == [5, 7, 7.04, 5.04]
+
+
+def test_a_slice_is_computed_together_with_the_events_around_it(monkeypatch):
+    crowds = [forecast("a", 1, name, value=5) for name in "qrs"]
+    before = [configured(), ("numeric", 0), *crowds, ("numeric", 1)]
+    batch = [forecast("b", 2, "s", value=5), REFRESH_ALL, forecast("b", 2, "r", value=5)]
+    sizes, predict = [], Shifted.predict
+
+    def counted(method, panel, model):
+        sizes.append(len(panel))
+        return predict(method, panel, model)
+
+    monkeypatch.setattr(Shifted, "predict", counted)
+    events = published([*before, *batch], cuts=[len(before)])[3:]
+    assert sizes == [3, 3]
+    assert {e["question"]: e["version"] for e in events} == {"s": 7, "q": 8, "r": 9}
+    assert {event["model_version"] for event in events} == {6}
 
 
 CROWD = [forecast(name, 1, value=value) for name, value in zip("abc", (0, 1, 8), strict=True)]

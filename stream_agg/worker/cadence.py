@@ -15,7 +15,6 @@ class Cadence:
     """
 
     def __init__(self) -> None:
-        self.next_batch_at = 0.0
         self._last_batch_at = 0.0
         self._rate = 0.0
         """Records a second, as an exponentially weighted mean."""
@@ -25,4 +24,12 @@ class Cadence:
             return
         kept = exp((self._last_batch_at - now) / _MEMORY_SECONDS)
         self._rate, self._last_batch_at = kept * self._rate + records / _MEMORY_SECONDS, now
-        self.next_batch_at = now + min(_RECORDS_WORTH_A_BATCH / self._rate, LONGEST_PAUSE)
+
+    def pause(self, now: float, computing_seconds: float) -> float:
+        """How long to wait before reading, given the time that aggregate last took to compute.
+
+        Batches that came faster than that would not be applied any sooner.
+        """
+        filling_seconds = _RECORDS_WORTH_A_BATCH / self._rate if self._rate else 0
+        gap = min(max(filling_seconds, computing_seconds), LONGEST_PAUSE)
+        return max(self._last_batch_at + gap - now, 0)

@@ -2,14 +2,14 @@
 
 import pytest
 
-from stream_agg.kafka.cadence import LONGEST_PAUSE, Cadence
+from stream_agg.worker.cadence import LONGEST_PAUSE, Cadence
 
 
 def pause_after(cadence, rate, since):
     """The pause after three seconds of batches at so many records a second."""
     for step in range(1, 301):
         cadence.note_batch(rate // 100, now := since + step / 100)
-    return cadence.next_batch_at - now
+    return cadence.pause(now, computing_seconds=0)
 
 
 def test_the_pause_follows_the_rate_up_and_down():
@@ -22,4 +22,12 @@ def test_the_pause_follows_the_rate_up_and_down():
 def test_an_empty_batch_holds_nothing_up():
     cadence = Cadence()
     cadence.note_batch(0, now=5)
-    assert cadence.next_batch_at < 5
+    assert cadence.pause(5, computing_seconds=9) == 0
+
+
+@pytest.mark.parametrize(("computing", "gap"), [(0.02, 0.02), (9, LONGEST_PAUSE)])
+def test_batches_are_as_far_apart_as_the_last_computing_took(computing, gap):
+    cadence = Cadence()
+    cadence.note_batch(100_000, now=5)
+    assert cadence.pause(5.01, computing) == pytest.approx(gap - 0.01)
+    assert cadence.pause(6, computing) == 0
