@@ -22,7 +22,7 @@ _BATCH_BYTES = 32 * 2**20
 _RECORD_OVERHEAD_BYTES = 400
 _ARRAY_BYTES, _ARRAY_OVERHEAD = 4096, 3
 """Records larger than this are taken for arrays, whose events add this many times their size."""
-WAIT_SECONDS = 0.25
+WAIT_SECONDS = 0.5
 
 
 Batch = dict[Partition, InputRecords]

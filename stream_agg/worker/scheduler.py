@@ -5,10 +5,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from math import inf
 
 import msgspec
 from msgspec.structs import replace
 
+from stream_agg.engine.domain import DomainSummary
 from stream_agg.engine.log import FittedModel
 from stream_agg.engine.refitting import RefitStatus, is_refit_due, learns, newest_announced
 from stream_agg.engine.reporting import report_version
@@ -39,12 +41,12 @@ _REPORT_REST_SECONDS = 1.0
 _REST_PER_QUESTION = 0.003
 """A new model republishes every open question. This keeps that to a few percent of a worker."""
 _LONGEST_REST = 60
-_LOOK_SECONDS = 10.0
-"""While no shard or model moves and no job waits, the domains are gone through only this often."""
 _CHECKPOINT_LEASE_SECONDS = 20
 
 Job = tuple[str, Kind | None]
 """A domain, and the kind to refit or None to report."""
+_Summaries = Mapping[str, list[DomainSummary]]
+_Statuses = Mapping[tuple[str, Kind], RefitStatus]
 
 
 class Scheduler:
@@ -94,22 +96,33 @@ class Scheduler:
         """Bring the metrics up to date, and return the jobs that are due."""
         is_current, can_report = self._currency.check(), self._sinks.is_ready()
         statuses, reported = self._models.refit_statuses(), self._models.reported()
-        seen = (is_current, can_report, self._currency.positions, statuses, reported)
-        if seen == self._seen and time.monotonic() < self._look_at:
+        positions = self._currency.positions
+        seen = (is_current, can_report, self._can_save(), positions, statuses, reported)
+        if seen == self._seen and time.time() < self._look_at:
             return []
         self._show(statuses, reported)
-        due = list(self._due(statuses, reported)) if is_current else []
-        due = [(job, work) for job, work in due if job[1] or can_report]
-        quiet_seconds = 0 if due else min(_LOOK_SECONDS, self._settings.refit_seconds)
-        self._seen, self._look_at = seen, time.monotonic() + quiet_seconds
+        summaries = self._view.summaries() if is_current else {}
+        jobs = self._due(summaries, statuses, reported)
+        due = [(job, work) for job, work in jobs if job[1] or can_report]
+        self._seen, self._look_at = seen, 0 if due else self._next_refit_at(summaries, statuses)
         return due
 
+    def _next_refit_at(self, by_domain: _Summaries, statuses: _Statuses) -> float:
+        """When time alone will make a refit due. Until then, only a change calls for a look."""
+        waiting_since = (
+            status.attempted_at
+            for (domain, kind), status in statuses.items()
+            if domain in by_domain
+            and is_refit_due(self._settings, domain, kind, status, by_domain[domain], now=inf)
+        )
+        return min(waiting_since, default=inf) + self._settings.refit_seconds
+
     def _due(
-        self, statuses: Mapping[tuple[str, Kind], RefitStatus], reported: Mapping[str, int]
+        self, by_domain: _Summaries, statuses: _Statuses, reported: Mapping[str, int]
     ) -> Iterator[tuple[Job, Callable[[Lease], None]]]:
         """Each job that is due, with the function that does it under the domain's lease."""
         now, blank = time.time(), RefitStatus()
-        for domain, summaries in self._view.summaries().items():
+        for domain, summaries in by_domain.items():
             by_kind = {kind: statuses.get((domain, kind), blank) for kind in KINDS}
             lost = [k for k in KINDS if newest_announced(k, summaries) > by_kind[k].version]
             for kind, status in by_kind.items():
@@ -175,8 +188,10 @@ class Scheduler:
             self._models.save(lease, kind, RefitStatus(version=announced + 1))
 
     def _is_unsaved(self, status: RefitStatus) -> bool:
-        can_save = self._checkpointer and time.monotonic() >= self._checkpoint_at
-        return bool(can_save and status.version and not status.checkpointed)
+        return bool(status.version) and not status.checkpointed and self._can_save()
+
+    def _can_save(self) -> bool:
+        return bool(self._checkpointer) and time.monotonic() >= self._checkpoint_at
 
     def _with_checkpoints(
         self, act: Callable[[Lease, Kind], None], lease: Lease, kind: Kind
@@ -219,9 +234,7 @@ class Scheduler:
     def _hold(self, lease: Lease) -> bool:
         return not self._stopping.is_set() and self._models.renew(lease)
 
-    def _show(
-        self, statuses: Mapping[tuple[str, Kind], RefitStatus], reported: dict[str, int]
-    ) -> None:
+    def _show(self, statuses: _Statuses, reported: dict[str, int]) -> None:
         """Mirror in Prometheus the models that every shard has, and what any worker reported."""
         for labels, status in statuses.items():
             if status.fitted and status.announced:

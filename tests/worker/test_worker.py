@@ -165,3 +165,19 @@ def test_a_worker_loads_none_of_what_only_fitting_needs():
         return {"scipy.special", "scipy.optimize", "scipy.sparse"} & set(loaded)
 
     assert loaded_by("stream_agg.worker.app") == loaded_by("scipy.special")
+
+
+def test_an_outcome_too_small_for_a_refit_gets_one_in_time_though_nothing_else_happens(make_rig):
+    def resolved(number):
+        crowd = [forecast(name, number, number, value=at) for at, name in enumerate("abc")]
+        return [*crowd, resolution(number + 0.5, number, outcome=1)]
+
+    def questions_fitted():
+        return (fit := rig.view.models.fit("default", "numeric")) and fit.questions
+
+    rig = make_rig(method="inverse_mse", refit_seconds=6)
+    rig.send([event for number in range(100) for event in resolved(number)])
+    rig.start()
+    for count in (100, 101):
+        wait_for(lambda count=count: questions_fitted() == count, 60)
+        rig.send(resolved(count))
