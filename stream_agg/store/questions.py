@@ -27,6 +27,8 @@ decode_state = msgspec.msgpack.Decoder(QuestionState).decode
 _decode_forecasts = msgspec.msgpack.Decoder(Forecasts).decode
 
 CACHE_BYTES = 96 * 2**20
+CACHE_QUESTIONS = 15_000
+"""Small questions need not fill the cache, since they cost little to read again."""
 _STATE_BYTES = 3000
 """About what a question takes in memory apart from its forecasts."""
 _CODE_BYTES = 120
@@ -182,7 +184,7 @@ class QuestionCache:
                 _evict(shard, writer, key)
 
     def trim(self) -> None:
-        while self._total > CACHE_BYTES:
+        while self._total > CACHE_BYTES or len(self._sizes) > CACHE_QUESTIONS:
             (shard, key), (size, writer) = self._sizes.popitem(last=False)
             self._total -= size
             _evict(shard, writer, key)

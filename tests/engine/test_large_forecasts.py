@@ -30,23 +30,23 @@ def any_forecast(draw, now):
 def busy_question(seed):
     """Yield one state again and again, while it grows, closes and loses a forecaster."""
     draw, state = random.Random(seed), QuestionState("d", "q")
-    state.definition.declare(Declaration(0, 0, kind="numeric", closes=1300.0))
-    for now in range(1600):
+    state.definition.declare(Declaration(0, 0, kind="numeric", closes=2.5 * CODED_FROM))
+    for now in range(3 * CODED_FROM):
         try:
             state.insert(any_forecast(draw, now), LIMIT)
         except RefusedError:
             assert len(set(state.forecasts.forecasters)) == LIMIT
-        if now == 1100:
+        if now == 2 * CODED_FROM:
             state.remove_forecaster(CROWD[0])
-        if draw.random() < 0.05:
+        if draw.random() < 12 / CODED_FROM:
             state.review(now)
-            state.excluded = draw.sample(CROWD, draw.randrange(3))
+            state.excluded = draw.sample(CROWD, draw.randrange(2))
             yield state
 
 
 @pytest.fixture(autouse=True)
 def _prune_early(monkeypatch):
-    monkeypatch.setattr(question_module, "MAX_REVISED", 300)
+    monkeypatch.setattr(question_module, "MAX_REVISED", CODED_FROM * 3 // 5)
 
 
 @pytest.mark.parametrize("seed", range(3))

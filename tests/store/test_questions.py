@@ -92,8 +92,9 @@ def test_questions_stay_whole_while_a_worker_of_format_1_may_read_them(redis):
     assert owner.client.hget(owner.claim.keys.meta, "format") == b"1"
 
 
-def test_questions_beyond_the_cache_still_change_and_close(redis, monkeypatch):
-    monkeypatch.setattr(questions, "CACHE_BYTES", 40_000)
+@pytest.mark.parametrize("limit", [("CACHE_BYTES", 40_000), ("CACHE_QUESTIONS", 10)])
+def test_questions_beyond_the_cache_still_change_and_close(redis, monkeypatch, limit):
+    monkeypatch.setattr(questions, *limit)
     owner, names = Owner(redis), [f"q{at}" for at in range(100)]
     owner.commit([question(0, name, closes=50) for name in names])
     for time in (1, 2):
