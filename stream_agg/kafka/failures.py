@@ -63,7 +63,9 @@ _ADVICE = {
 }
 
 
-def is_passing(error: KafkaError) -> bool:
+def is_passing(error: KafkaError, settings: Settings) -> bool:
+    if error.code() in _LOGIN_FAILED and settings.sasl_mechanism == "OAUTHBEARER":
+        return True
     return error.code() in _PASSING or error.retriable()
 
 
@@ -72,8 +74,7 @@ def raise_unless_passing(error: KafkaError, action: str, settings: Settings) -> 
 
     librdkafka would try again for ever, and a worker that waits for ever fails in silence.
     """
-    has_tokens = settings.sasl_mechanism == "OAUTHBEARER"
-    if is_passing(error) or (has_tokens and error.code() in _LOGIN_FAILED):
+    if is_passing(error, settings):
         return
     advice = _ADVICE.get(error.code(), "").format(settings=settings)
     cause = error_text(error, settings)

@@ -19,9 +19,10 @@ from stream_agg.settings import Settings
 class PartitionReader:
     """Reads one partition, up to the end that it had when this object was made."""
 
-    def __init__(self, consumer: Consumer, partition: Partition, timeout: float) -> None:
+    def __init__(self, consumer: Consumer, partition: Partition, settings: Settings) -> None:
+        timeout = settings.connect_timeout_seconds
         self._consumer, self._partition, self._patience = consumer, partition, 3 * timeout
-        self.start, self.end = _bounds(consumer, [partition], timeout)[partition]
+        self.start, self.end = _bounds(consumer, [partition], timeout, settings)[partition]
 
     def offset_at(self, time: float) -> int:
         """Of the first record whose timestamp is that time or later, or else the end."""
@@ -53,15 +54,15 @@ def partition_reader(
 ) -> Iterator[PartitionReader]:
     """Any trouble with Kafka inside the block is raised as `failure`."""
     with _consumer(settings) as consumer, _reading(topic, failure):
-        partition = Partition(topic.name, number)
-        yield PartitionReader(consumer, partition, settings.connect_timeout_seconds)
+        yield PartitionReader(consumer, Partition(topic.name, number), settings)
 
 
 def extents(settings: Settings, topic: Topic) -> list[tuple[int, int]]:
     """For each partition, the offset of its first record and the one after its last."""
     partitions = [Partition(topic.name, number) for number in range(topic.partitions)]
     with _consumer(settings) as consumer, _reading(topic, StreamAggError):
-        return list(_bounds(consumer, partitions, settings.connect_timeout_seconds).values())
+        bounds = _bounds(consumer, partitions, settings.connect_timeout_seconds, settings)
+    return list(bounds.values())
 
 
 def records(settings: Settings, topic: Topic, since: float = 0) -> Iterator[Message]:
@@ -78,7 +79,7 @@ def shard_bounds(settings: Settings, shards: Collection[int]) -> dict[int, tuple
     partitions = [Partition(settings.topic("shards"), number) for number in shards]
     with _consumer(settings) as consumer:
         try:
-            bounds = _bounds(consumer, partitions, request_timeout(settings))
+            bounds = _bounds(consumer, partitions, request_timeout(settings), settings)
         except KafkaException as error:
             raise_unless_passing(error.args[0], "ask Kafka for offsets", settings)
             return {}
@@ -107,13 +108,13 @@ def has_records(settings: Settings, role: str) -> bool:
         try:
             numbers = consumer.list_topics(name, timeout).topics[name].partitions
             partitions = [Partition(name, number) for number in numbers]
-            return any(end for _, end in _bounds(consumer, partitions, timeout).values())
+            return any(end for _, end in _bounds(consumer, partitions, timeout, settings).values())
         except KafkaException:
             return True
 
 
 def _bounds(
-    consumer: Consumer, partitions: Collection[Partition], timeout: float
+    consumer: Consumer, partitions: Collection[Partition], timeout: float, settings: Settings
 ) -> dict[Partition, tuple[int, int]]:
     """A partition that was just created, or has just moved, has no leader for a moment."""
     deadline = time.monotonic() + timeout
@@ -121,7 +122,7 @@ def _bounds(
         try:
             return starts_and_ends(consumer, partitions, timeout)
         except KafkaException as error:
-            if not is_passing(error.args[0]) or time.monotonic() > deadline:
+            if not is_passing(error.args[0], settings) or time.monotonic() > deadline:
                 raise
             time.sleep(0.1)
 
