@@ -12,7 +12,7 @@ import numpy as np
 
 def as_json(value: Any) -> bytes:
     """NaN becomes null. Raises `TypeError` for a value that JSON has no form for."""
-    return msgspec.json.Encoder(enc_hook=_plain, decimal_format="number").encode(value)
+    return _ENCODER.encode(value)
 
 
 def as_cell(value: Any) -> str:
@@ -46,3 +46,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, datetime):
         return value.isoformat()
     raise TypeError(f"it holds a {type(value).__name__}")
+
+
+_ENCODER = msgspec.json.Encoder(enc_hook=_plain, decimal_format="number")

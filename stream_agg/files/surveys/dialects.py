@@ -15,6 +15,8 @@ class Dialect(NamedTuple):
     """The column of each role."""
     metadata: str = ""
     """Columns of numbers that are not forecasts, and that no pattern of `--wide` selects."""
+    is_backtest: bool = False
+    """Whether its table is sure to hold models' forecasts of numbers, with their outcomes."""
 
 
 _NIXTLA_NAMES = {"series": "unique_id", "target": "ds", "time": "cutoff", "outcome": "y"}
@@ -26,8 +28,8 @@ _METACULUS_NAMES = {
 }
 
 NIXTLA = (
-    Dialect("uniqueid ds", _NIXTLA_NAMES, "fold window h"),
-    Dialect("ds cutoff", _NIXTLA_NAMES, "fold window h"),
+    Dialect("uniqueid ds", _NIXTLA_NAMES, "fold window h", is_backtest=True),
+    Dialect("ds cutoff", _NIXTLA_NAMES, "fold window h", is_backtest=True),
 )
 METACULUS_FORECASTS = tuple(
     Dialect(f"questionid starttime {forecaster}", _METACULUS_NAMES)

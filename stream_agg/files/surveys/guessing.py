@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from stream_agg.errors import StreamAggError
 from stream_agg.files.surveys import headings, nixtla
-from stream_agg.files.surveys.dialects import NIXTLA, dialect_of
+from stream_agg.files.surveys.dialects import dialect_of
 from stream_agg.files.surveys.roles import ONE_FORECAST, Roles
 from stream_agg.files.tables.table import Column, Table, names_of
 
@@ -54,15 +54,14 @@ def forecaster_columns(roles: Roles) -> list[Column]:
             _NOT_FORECASTERS.fullmatch(column.plain) or column.plain in dialect.metadata.split()
         )
     ]
-    if dialect in NIXTLA:
-        held = [column for column in held if not nixtla.is_parameter(column)]
-    if len(held) < (1 if dialect in NIXTLA else 2):
+    held = [column for column in held if not nixtla.is_parameter(column)]
+    if len(held) < (1 if dialect.is_backtest else 2):
         raise roles.missing_error("forecaster", OR_WIDE)
     grouped = set().union(*headings.model_levels(table, held).values())
     alone = [column for column in held if column not in grouped]
-    has_outcomes = bool("outcome" in roles or table.flags.outcomes or dialect in NIXTLA)
+    has_outcomes = bool("outcome" in roles or table.flags.outcomes or dialect.is_backtest)
     doubt = _doubt_of_parts(table, alone) or _doubt_of_each(alone, has_outcomes)
-    if dialect not in NIXTLA:
+    if not dialect.is_backtest:
         doubt = doubt or _doubt_of_scale(roles, alone) or _doubt_of_rows(roles, held)
     if doubt:
         raise StreamAggError(

@@ -28,7 +28,7 @@ class _Steps(Column):
 def is_parameter(column: Column) -> bool:
     """Whether a column such as `DeepAR-scale` holds a parameter of a model's distribution."""
     name = _PARAMETER.fullmatch(column.name)
-    return bool(name and column.table.find(name[1]))
+    return bool(name and dialect_of(column.table) in NIXTLA and column.table.find(name[1]))
 
 
 def date_steps(table: Table) -> None:

@@ -6,7 +6,7 @@ from math import isfinite
 
 from stream_agg.errors import StreamAggError
 from stream_agg.files.forms import Form, number_label
-from stream_agg.files.surveys.dialects import NIXTLA, dialect_of
+from stream_agg.files.surveys.dialects import dialect_of
 from stream_agg.files.surveys.layout import TableLayout
 from stream_agg.files.surveys.outcomes import OutcomeCell, as_boolean
 from stream_agg.files.tables.numbers import from_percent, is_percent, readings
@@ -24,7 +24,7 @@ def form_of(
         return table.flags.read_as
     if "probability" in layout.roles or table.flags.percent:
         return "probability"
-    if dialect_of(table) in NIXTLA:
+    if dialect_of(table).is_backtest:
         return "value"  # A slow seller's sales may all be 0 or 1.
     if outcome_cells:
         are_booleans = [as_boolean(cell.text) is not None for cell in outcome_cells]
