@@ -14,6 +14,9 @@ import traceback
 from importlib import import_module
 from pathlib import Path
 
+from benchmarks.pacing import pace
+from benchmarks.rigs import fresh_rig
+from benchmarks.workload import Workload
 from tests.services.kafka import ApacheKafka
 
 PARTS = [
@@ -48,6 +51,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         kafka = ApacheKafka(folder, _KAFKA_DEFAULTS, long_run=True)
         try:
+            _warm_up(kafka, Path(folder), options)
             for name in options.parts or PARTS:
                 if not _run_part(name, kafka, Path(folder), options):
                     failed.append(name)
@@ -55,6 +59,13 @@ def main():
             kafka.kill()
     if failed:
         sys.exit(f"These parts failed: {', '.join(failed)}")
+
+
+def _warm_up(kafka, folder, options):
+    """A new broker spends a whole core on compiling itself, which would slow whatever ran first."""
+    with fresh_rig(kafka, folder) as rig:
+        rig.start()
+        pace(rig, Workload("binary"), 2000, 2 * options.seconds)
 
 
 def _run_part(name, kafka, folder, options):
