@@ -35,6 +35,9 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if "released_python" in item.fixturenames:  # The first to ask waits for its installation.
+            item.add_marker(pytest.mark.timeout(600))
     if hasattr(config, "workerinput"):
         schedule(items)
 
@@ -105,12 +108,18 @@ def registry(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def released_program():
-    """The command that runs the released commit."""
+def released_python():
+    """The command of an interpreter that has the released commit."""
     try:
-        return released.program()
+        return released.python()
     except UnavailableError as error:
         pytest.skip(f"needs the released commit: {error}")
+
+
+@pytest.fixture(scope="session")
+def released_program(released_python):
+    """The command that runs the released commit."""
+    return released.program()
 
 
 @pytest.fixture

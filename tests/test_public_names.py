@@ -6,8 +6,6 @@ from importlib import import_module
 
 import pytest
 
-from tests.services import released
-
 RELEASED = {
     "stream_agg.files.hubs.export": "write_model_output",
     "stream_agg.files.reading": "read_sources",
@@ -74,12 +72,11 @@ for path in sys.argv[1:]:
 """
 
 
-@pytest.mark.usefixtures("released_program")
-def test_released_classes_and_functions_keep_their_attributes_and_parameters():
+def test_released_classes_and_functions_keep_their_attributes_and_parameters(released_python):
     def surface(python):
         command = [*python, "-c", _SURFACE, *RELEASED]
         return set(subprocess.check_output(command, text=True).splitlines())
 
-    promised = surface(released.python())
+    promised = surface(released_python)
     assert "stream_agg.methods Aggregator fit" in promised
     assert promised - surface([sys.executable]) == set()

@@ -7,9 +7,6 @@ import msgspec
 import numpy as np
 import pytest
 
-from tests.services import released
-from tests.services.kafka import UnavailableError
-
 # Both versions run this. It serves the models on standard input, then fits and serves its own.
 _PROGRAM = """
 import sys
@@ -51,15 +48,11 @@ def run(python, stored):
 
 
 @pytest.fixture(scope="module")
-def versions():
+def versions(released_python):
     """The release, then this code on the release's models, then the release on this code's."""
-    try:
-        python = released.python()
-    except UnavailableError as error:
-        pytest.skip(f"needs the released commit: {error}")
-    before = run(python, {})
+    before = run(released_python, {})
     now = run([sys.executable], before)
-    return before, now, run(python, now)
+    return before, now, run(released_python, now)
 
 
 @pytest.mark.parametrize("case", CASES)

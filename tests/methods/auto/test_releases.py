@@ -12,8 +12,6 @@ from stream_agg.events.kinds import KINDS
 from stream_agg.methods import Aggregator, Evidence, Panel, scores
 from stream_agg.methods.auto import Auto
 from stream_agg.methods.storage import dump_model, load_model
-from tests.services import released
-from tests.services.kafka import UnavailableError
 
 KNOWN, COUNT = 400, 600
 LEVELS = np.array([0.1, 0.5, 0.9])
@@ -72,11 +70,8 @@ def ours():
 
 
 @pytest.fixture(scope="module")
-def theirs(ours):
-    try:
-        command = [*released.python(), "-c", _RELEASED]
-    except UnavailableError as error:
-        pytest.skip(f"needs the released commit: {error}")
+def theirs(ours, released_python):
+    command = [*released_python, "-c", _RELEASED]
     jobs = {kind: (arguments(kind), dump_model(ours[kind].model)) for kind in KINDS}
     return pickle.loads(subprocess.check_output(command, input=pickle.dumps((KNOWN, jobs))))
 
