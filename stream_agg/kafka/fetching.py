@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
 from typing import cast
@@ -75,6 +76,7 @@ class Fetcher:
         if offsets:
             self._consumer.incremental_assign(to_librdkafka(offsets))
             self._progress |= {partition: _Progress(at) for partition, at in offsets.items()}
+            self._ask_for_leaders({partition.topic for partition in offsets})
 
     def stop(self, partitions: Collection[Partition]) -> None:
         """Stop fetching the partitions, and drop what was fetched ahead for them."""
@@ -109,6 +111,14 @@ class Fetcher:
     def close(self) -> None:
         self._starving.end()
         close_in_background(self._consumer)
+
+    def _ask_for_leaders(self, topics: Collection[str]) -> None:
+        """Left to itself, the client asks about a topic that is new to it up to a second later."""
+        for topic in topics:
+            if topic not in self._asked_about:
+                self._asked_about.add(topic)
+                with suppress(KafkaException):  # The client takes in the answer when it comes.
+                    self._consumer.list_topics(topic, timeout=0)
 
     def _sort(self, messages: list[Message]) -> Records:
         """The records by partition. The notices and errors among the messages are dealt with."""
@@ -170,6 +180,7 @@ class Fetcher:
     def _connect(self) -> None:
         self._consumer = create(Consumer, consumer_config(self._settings, _CONFIG))
         self._connected_at = time.monotonic()
+        self._asked_about: set[str] = set()
 
 
 def offset_of(message: Message) -> int:
