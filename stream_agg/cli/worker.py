@@ -18,6 +18,7 @@ def command(settings: Settings) -> None:
     Every setting in docs/settings.md has a flag too.
     """
     # Imported here, so that `--help` and a wrong setting do not wait for Faust.
+    import scipy.special  # noqa: F401  Its first use by a method would hold events up.
     from prometheus_client import disable_created_metrics
 
     from stream_agg.worker.app import Worker

@@ -3,8 +3,8 @@
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -21,12 +21,12 @@ def clipped(probability: Floats) -> Floats:
 
 def logit(probability: Floats) -> Floats:
     """The log odds of clipped probabilities."""
-    return special.logit(clipped(probability))
+    return scipy.special.logit(clipped(probability))
 
 
 def probit(probability: Floats) -> Floats:
     """Φ⁻¹ of clipped probabilities, where Φ is the standard normal distribution function."""
-    return special.ndtri(clipped(probability))
+    return scipy.special.ndtri(clipped(probability))
 
 
 def regrid(quantiles: Floats, levels: Floats, wanted: Floats) -> Floats:
@@ -45,7 +45,7 @@ def regrid(quantiles: Floats, levels: Floats, wanted: Floats) -> Floats:
 @lru_cache(maxsize=256)
 def _between(levels: tuple[float, ...], wanted: tuple[float, ...]) -> tuple[Ints, Floats]:
     """For each wanted level, the known one on its left, and how far it lies towards the next."""
-    known, asked = special.ndtri(levels), special.ndtri(wanted)
+    known, asked = scipy.special.ndtri(levels), scipy.special.ndtri(wanted)
     left = np.clip(np.searchsorted(known, asked, side="right") - 1, 0, len(known) - 2)
     return left, (asked - known[left]) / (known[left + 1] - known[left])
 
@@ -61,4 +61,4 @@ def karmarkar(probability: Floats, exponent: float) -> Floats:
     >>> karmarkar(np.array([0.75]), 2)
     array([0.9])
     """
-    return special.expit(exponent * logit(probability))
+    return scipy.special.expit(exponent * logit(probability))

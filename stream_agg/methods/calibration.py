@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy
-from scipy import special
 
 from stream_agg.events.kinds import BAND_LEVELS
 from stream_agg.methods.arrays import Floats, Ints
@@ -80,7 +79,7 @@ def regress_events(
     def derivatives(fitted: Floats) -> tuple[Floats, Floats]:
         side = 2 * happened - 1
         score = side * (start + fitted)
-        hazard = np.exp(-(score**2) / 2 - special.log_ndtr(score)) / np.sqrt(2 * np.pi)
+        hazard = np.exp(-(score**2) / 2 - scipy.special.log_ndtr(score)) / np.sqrt(2 * np.pi)
         return side * hazard, hazard * (hazard + score)
 
     return _posterior_mode(moves, derivatives, times, priors)

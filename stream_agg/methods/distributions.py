@@ -5,16 +5,17 @@ methods pool and that are scored, and `curves` gives the whole distribution func
 """
 
 from dataclasses import dataclass
+from math import erfc, sqrt
 
 import numpy as np
-from scipy import special
+import scipy
 
 from stream_agg.methods.arrays import Floats, regrid
 from stream_agg.methods.curves import Curves
 
-_NORMAL_LEVELS = special.ndtr(np.linspace(-6.5, 6.5, 261))
+_NORMAL_LEVELS = np.array([erfc(-z / sqrt(2)) / 2 for z in np.linspace(-6.5, 6.5, 261)])
 """Straight lines between these levels follow a normal distribution function to within 0.0001."""
-_TAIL_SHARES = 2 * special.ndtr(-np.linspace(0, 5, 41)[1:])
+_TAIL_SHARES = np.array([erfc(z / sqrt(2)) for z in np.linspace(0, 5, 41)[1:]])
 """At each point of a tail, the share of its mass that lies further out."""
 _TAIL_MASSES = (1e-12, 0.999)
 """A tail is shaped as if its mass were within these, where the normal scale is finite."""
@@ -107,10 +108,10 @@ def _tail(mass: Floats, inner: Floats, distance: Floats, widest: Floats) -> tupl
     `mass` lies past the end, and `inner` past a point that is `distance` further in.
     """
     shaped = mass.clip(*_TAIL_MASSES)
-    end = special.ndtri(shaped)
-    span = special.ndtri(inner.clip(*_TAIL_MASSES)) - end
+    end = scipy.special.ndtri(shaped)
+    span = scipy.special.ndtri(inner.clip(*_TAIL_MASSES)) - end
     deviation = np.divide(distance, span, out=widest.copy(), where=distance < widest * span)
-    reach = (mass > 0) * deviation * (end - special.ndtri(shaped * _TAIL_SHARES))
+    reach = (mass > 0) * deviation * (end - scipy.special.ndtri(shaped * _TAIL_SHARES))
     return reach, mass * np.append(_TAIL_SHARES[:-1], 0)
 
 

@@ -3,8 +3,8 @@
 from typing import Annotated
 
 import numpy as np
+import scipy
 from msgspec import Meta
-from scipy import special
 
 from stream_agg.events.kinds import KINDS, PROBABILITY_KINDS
 from stream_agg.methods.arrays import logit, probit
@@ -72,7 +72,7 @@ class LogitMean(Method, frozen=True):
     kinds = PROBABILITY_KINDS
 
     def predict(self, panel: Panel, model: None) -> Pooled:
-        return Pooled(special.expit(panel.segments.mean(logit(panel.values))))
+        return Pooled(scipy.special.expit(panel.segments.mean(logit(panel.values))))
 
 
 class ProbitMean(Method, frozen=True):
@@ -82,7 +82,7 @@ class ProbitMean(Method, frozen=True):
     kinds = PROBABILITY_KINDS
 
     def predict(self, panel: Panel, model: None) -> Pooled:
-        return Pooled(special.ndtr(panel.segments.mean(probit(panel.values))))
+        return Pooled(scipy.special.ndtr(panel.segments.mean(probit(panel.values))))
 
 
 METHODS = (Mean, Median, TrimmedMean, MeanMedian, LogitMean, ProbitMean)

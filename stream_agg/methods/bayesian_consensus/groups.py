@@ -15,7 +15,7 @@ different starts are computed together: any leading axes of the parameters index
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from stream_agg.methods.arrays import Floats
 from stream_agg.methods.base import Model
@@ -78,14 +78,14 @@ def log_likelihood(sums: Floats, groups: Groups) -> Floats:
 
 def memberships(sums: Floats, groups: Groups) -> Floats:
     """The probability of each group given each forecaster's record: groups × forecasters."""
-    return special.softmax(log_likelihood(sums, groups), axis=-2)
+    return scipy.special.softmax(log_likelihood(sums, groups), axis=-2)
 
 
 def objective(sums: Floats, groups: Groups, strength: float) -> Floats:
     """What `learn` maximises, for each run."""
     lines = ((groups.alpha - 1) ** 2 + groups.beta**2).sum(axis=(-2, -1))
     distance = lines + ((groups.sigma - PRIOR_SIGMA) ** 2).sum(axis=-1)
-    fit = special.logsumexp(log_likelihood(sums, groups), axis=-2).sum(axis=-1)
+    fit = scipy.special.logsumexp(log_likelihood(sums, groups), axis=-2).sum(axis=-1)
     return fit - strength * distance
 
 

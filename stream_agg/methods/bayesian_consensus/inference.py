@@ -2,7 +2,6 @@
 
 import numpy as np
 import scipy
-from scipy import special
 
 from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.bayesian_consensus.groups import Groups
@@ -117,7 +116,7 @@ def chain_mean(
     mean = (stated @ gain - present @ offset).reshape(by_sign) / precision
 
     score = mean * np.sqrt(precision)
-    rise, fall = special.ndtr(score[..., 0]), special.ndtr(-score[..., 1])
+    rise, fall = scipy.special.ndtr(score[..., 0]), scipy.special.ndtr(-score[..., 1])
     turn = np.clip(rise + fall, 1e-12, 2)
     memory = (1 - (1 - turn) ** DRAWS) / (DRAWS * (1 - (1 - turn)))
     start = (segments.sum(forecasts) > 0).reshape(-1, *[1] * (turn.ndim - 1))

@@ -4,7 +4,7 @@ Both rules square distances, so an absurd forecast is left out first.
 """
 
 import numpy as np
-from scipy import special
+import scipy
 
 from stream_agg.methods.base import Method, Pooled
 from stream_agg.methods.outliers import plausible
@@ -23,7 +23,7 @@ class MixtureInterval(Method, frozen=True):
 
     def predict(self, panel: Panel, model: None) -> Pooled:
         panel = panel.keep(plausible(panel))
-        segments, mu, z = panel.segments, panel.points[:, None], special.ndtri(panel.levels)
+        segments, mu, z = panel.segments, panel.points[:, None], scipy.special.ndtri(panel.levels)
         centre = segments.mean(mu)
         within = segments.mean((panel.values - mu) ** 2)
         between = segments.mean((mu - segments.spread(centre)) ** 2)

@@ -8,8 +8,8 @@ fitted together.
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
+import scipy
 from msgspec import Meta
-from scipy import special
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
 from stream_agg.methods.activity import roster_of
@@ -110,7 +110,7 @@ class BetaPool(OptimalLinearPool, frozen=True):
     parameters = ("alpha", "beta")
 
     def _transform(self, pooled: Floats, *shape: float) -> Floats:
-        return special.betainc(*shape, clipped(pooled))
+        return scipy.special.betainc(*shape, clipped(pooled))
 
 
 class Karmarkar(OptimalLinearPool, frozen=True):
@@ -143,7 +143,7 @@ class ExtremizedLogit(Method, frozen=True):
 
         def objective(theta: Floats) -> tuple[float, Floats]:
             odds = _positive(theta) * z
-            pooled = special.expit(odds)
+            pooled = scipy.special.expit(odds)
             loss, slope = log_loss(pooled, events.outcome)
             return loss + theta[0] ** 2 / 2, theta + slope @ (pooled * (1 - pooled) * odds)
 
@@ -152,7 +152,7 @@ class ExtremizedLogit(Method, frozen=True):
     def predict(self, panel: Panel, model: Exponent | None) -> Pooled | None:
         if not (exponent := self.exponent or (model.exponent if model else None)):
             return None
-        return Pooled(special.expit(exponent * panel.segments.mean(logit(panel.values))))
+        return Pooled(scipy.special.expit(exponent * panel.segments.mean(logit(panel.values))))
 
 
 def _positive(logarithms: Floats) -> Floats:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special
 
 from stream_agg.errors import StreamAggError
 from stream_agg.methods.arrays import Floats, clipped
@@ -37,8 +37,8 @@ PAIRS: dict[str, Pair] = {
         lambda p, size: -np.log(p) / np.log1p(1 / size),
     ),
     "normal_normal": Pair(
-        lambda t, size: special.ndtr(t / np.sqrt(size * (size + 1))),
-        lambda p, size: special.ndtri(p) * np.sqrt(size * (size + 1)),
+        lambda t, size: scipy.special.ndtr(t / np.sqrt(size * (size + 1))),
+        lambda p, size: scipy.special.ndtri(p) * np.sqrt(size * (size + 1)),
     ),
     "gamma_gumbel": Pair(
         lambda t, size: (1 - 1 / (1 + t.clip(min=0))) ** size,
@@ -114,9 +114,11 @@ def over_shared_counts(
     seen = (p * (strength + private + shared))[:, None] - segments.spread(alpha)
     own = seen.round(9) - common
     with np.errstate(divide="ignore", invalid="ignore"):
-        ways = np.log(special.binom(private[:, None], own) * (own >= 0) * (own <= private[:, None]))
+        ways = np.log(
+            scipy.special.binom(private[:, None], own) * (own >= 0) * (own <= private[:, None])
+        )
         size = strength + shared + segments.sum(private)[:, None]
         state = alpha + common + segments.sum(own)
-        chance = segments.sum(ways) + np.log(special.binom(shared, common))
-        chance += np.where(np.isfinite(chance), special.betaln(state, size - state), 0)
-        return (special.softmax(chance, axis=1) * state / size).sum(axis=1)
+        chance = segments.sum(ways) + np.log(scipy.special.binom(shared, common))
+        chance += np.where(np.isfinite(chance), scipy.special.betaln(state, size - state), 0)
+        return (scipy.special.softmax(chance, axis=1) * state / size).sum(axis=1)

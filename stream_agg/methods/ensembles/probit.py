@@ -6,7 +6,6 @@ from typing import Annotated, Any
 import numpy as np
 import scipy
 from msgspec import Meta
-from scipy import special
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
 from stream_agg.methods.activity import roster_of
@@ -27,7 +26,7 @@ Power = Annotated[float, Meta(ge=1, le=50)]
 
 def power_cdf(z: Floats, power: float) -> Floats:
     """F, the distribution with density ∝ exp(−|z|^η / η): Laplace at 1, normal at 2."""
-    return 0.5 + np.sign(z) / 2 * special.gammainc(1 / power, _exponent(z, power))
+    return 0.5 + np.sign(z) / 2 * scipy.special.gammainc(1 / power, _exponent(z, power))
 
 
 def power_quantile(p: Floats, power: float) -> Floats:
@@ -146,11 +145,13 @@ def _exponent(z: Floats, power: float) -> Floats:
 
 
 def _density(z: Floats, power: float) -> Floats:
-    return np.exp(-_exponent(z, power)) / (2 * power ** (1 / power) * special.gamma(1 + 1 / power))
+    return np.exp(-_exponent(z, power)) / (
+        2 * power ** (1 / power) * scipy.special.gamma(1 + 1 / power)
+    )
 
 
 @lru_cache(maxsize=64)
 def _quantiles(power: float) -> Floats:
     central = np.tanh(_LOG_ODDS / 2)
-    size = (power * special.gammaincinv(1 / power, np.abs(central))) ** (1 / power)
+    size = (power * scipy.special.gammaincinv(1 / power, np.abs(central))) ** (1 / power)
     return np.sign(central) * size

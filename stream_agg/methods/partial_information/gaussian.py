@@ -7,7 +7,7 @@ and columns of Σ of those who answered it; one that nobody answered gives NaN. 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
+import scipy
 
 from stream_agg.methods.arrays import Floats, probit
 from stream_agg.methods.partial_information.projection import least_kappa, project_along
@@ -40,8 +40,8 @@ def revealed_probabilities(
     The threshold t is −Φ⁻¹(prior). Without a prior, −t is estimated like a prior mean.
     """
     scores = probit(probabilities) * np.sqrt(1 - sigma.diagonal())
-    mean, variance = condition(sigma, scores, None if prior is None else special.ndtri(prior))
-    return special.ndtr(mean / np.sqrt(variance))
+    mean, variance = condition(sigma, scores, None if prior is None else scipy.special.ndtri(prior))
+    return scipy.special.ndtr(mean / np.sqrt(variance))
 
 
 def conditional_log_likelihood(sigma: Floats, z: Floats) -> float:

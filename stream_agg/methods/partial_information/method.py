@@ -15,9 +15,9 @@ quantiles it follows section 2.2.2: the mean quantiles are narrowed from a forec
 from typing import Annotated, Literal
 
 import numpy as np
+import scipy
 from msgspec import Meta
 from msgspec.structs import replace
-from scipy import special
 
 from stream_agg.events.kinds import Kind
 from stream_agg.methods.activity import ages, most_active
@@ -114,11 +114,13 @@ class PartialInformation(Method, frozen=True):
         if model is None:
             return None if panel.kind == "binary" or self.estimator == "paper" else _pool(panel)
         if panel.kind == "binary" and not model.factor:
-            return Pooled(special.ndtr(revealed_probits(panel, model, self._prior(panel)))[:, None])
+            return Pooled(
+                scipy.special.ndtr(revealed_probits(panel, model, self._prior(panel)))[:, None]
+            )
         scores = Scores.of(panel, model.priors, self._prior(panel))
         centre, shape = self._aggregate(panel, model, scores)
         if panel.kind == "binary":
-            return Pooled(special.ndtr(centre))
+            return Pooled(scipy.special.ndtr(centre))
         if panel.kind == "quantile":
             return Pooled(centre + model.width * shape)
         band = centre + scores.unit[:, None] * model.band if model.band else None

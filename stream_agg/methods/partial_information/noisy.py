@@ -16,7 +16,7 @@ disagrees, or when a series' forecasts persist from one question to the next.
 """
 
 import numpy as np
-from scipy import special
+import scipy
 
 from stream_agg.events.kinds import Kind
 from stream_agg.methods.arrays import Floats
@@ -74,7 +74,7 @@ def _moves(
     }
     if overlap:
         if panel.kind == "binary":
-            prior = special.ndtr(scores.origin + scores.pool)
+            prior = scipy.special.ndtr(scores.origin + scores.pool)
             revealed = revealed_probits(panel, model, prior) - scores.origin
         else:
             revealed, _ = revealed_numbers(panel, model, scores.z, scores.pool)

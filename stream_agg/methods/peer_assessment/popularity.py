@@ -3,8 +3,8 @@
 from typing import Annotated
 
 import numpy as np
+import scipy
 from msgspec import Meta
-from scipy import special
 
 from stream_agg.methods.arrays import Floats, logit
 from stream_agg.methods.base import Method, Pooled
@@ -33,4 +33,4 @@ class SurprisinglyPopular(Method, frozen=True):
     """A large value gives the rule's own 0 or 1."""
 
     def predict(self, panel: Panel, model: None) -> Pooled:
-        return Pooled(special.expit(self.sharpness * surprise(panel))[:, None])
+        return Pooled(scipy.special.expit(self.sharpness * surprise(panel))[:, None])

@@ -7,8 +7,8 @@ made from the crowd's forecasts. The methods here differ in that proxy.
 from typing import Annotated, Any, Literal
 
 import numpy as np
+import scipy
 from msgspec import Meta
-from scipy import special
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
 from stream_agg.methods.activity import roster_of
@@ -80,7 +80,9 @@ class _PeerMethod(Method, frozen=True):
         weights = segments.normalise((scores <= segments.spread(last) + 1e-12).astype(np.float64))
         if self.pool == "mean":
             return Pooled(segments.mean(panel.values, weights), weights=weights)
-        return Pooled(special.expit(segments.mean(logit(panel.values), weights)), weights=weights)
+        return Pooled(
+            scipy.special.expit(segments.mean(logit(panel.values), weights)), weights=weights
+        )
 
     def _scorable(self, panel: Panel) -> Panel:
         """The questions on which this method can score forecasters."""

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import scipy
-from scipy import special
 
 from stream_agg.events.kinds import PROBABILITY_KINDS
 from stream_agg.methods.activity import roster_of
@@ -50,7 +49,7 @@ def learn_coins(events: Panel) -> Coins:
         if_yes = by_voter @ truth
         votes = PRIOR_VOTES + np.stack([cast - if_yes, if_yes]).reshape(2, 2, -1).transpose(2, 0, 1)
         truth, before = (
-            special.expit(start + ballots @ _log_likelihood_ratios(votes).T.ravel()),
+            scipy.special.expit(start + ballots @ _log_likelihood_ratios(votes).T.ravel()),
             truth,
         )
         if np.abs(truth - before).max() < TOLERANCE:
@@ -63,12 +62,14 @@ def infer_truth(events: Panel, coins: Coins) -> Floats:
     ratios = _log_likelihood_ratios(coins.votes)
     no, yes = coins.roster.gather(events, ratios, ratios.mean(axis=0)).T
     evidence = events.segments.sum(no + events.points * (yes - no))
-    return special.expit(logit(priors(events, 0.5)) + evidence)
+    return scipy.special.expit(logit(priors(events, 0.5)) + evidence)
 
 
 def _log_likelihood_ratios(votes: Floats) -> Floats:
     """Forecasters × vote: E ln P(vote | yes) − E ln P(vote | no)."""
-    expected = special.digamma(votes) - special.digamma(votes.sum(axis=2, keepdims=True))
+    expected = scipy.special.digamma(votes) - scipy.special.digamma(
+        votes.sum(axis=2, keepdims=True)
+    )
     return expected[:, 1] - expected[:, 0]
 
 

@@ -1,7 +1,7 @@
 """The band of a numeric consensus: quantiles that say how far off it is likely to be."""
 
 import numpy as np
-from scipy import special
+import scipy
 
 from stream_agg.events.kinds import BAND_LEVELS
 from stream_agg.methods.arrays import Floats
@@ -28,7 +28,7 @@ def fit_band(errors: Floats, weights: Floats) -> Floats:
     below = (weights[order].cumsum() - weights[order] / 2) / weights.sum()
     seen = np.interp(_LEVELS, below, errors[order])
     deviation = np.sqrt(np.pi / 2) * np.average(np.abs(errors), weights=weights)
-    prior = deviation * special.stdtrit(count, _LEVELS)
+    prior = deviation * scipy.special.stdtrit(count, _LEVELS)
     band = (count * seen + PRIOR_ERRORS * prior) / (count + PRIOR_ERRORS)
     side = np.sign(_LEVELS - 0.5)
     return side * np.maximum(side * band, 0)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from stream_agg.methods.arrays import Floats
 from stream_agg.methods.auto.numbers.crowd import Crowd, centre_of, levels_of
@@ -97,7 +97,7 @@ class SkillPools:
         """
         crowd, pool = self.crowd, self.values
         unit, centre = units[:, None], self.centre[:, None]
-        normal = special.ndtri(levels_of(crowd.panel))
+        normal = scipy.special.ndtri(levels_of(crowd.panel))
         change = centre - crowd.panel.baseline[:, None]
         gaps = np.minimum(np.maximum(fitted - centre, -MAX_ERROR * unit), MAX_ERROR * unit)
         gaps[np.isnan(gaps)] = 0

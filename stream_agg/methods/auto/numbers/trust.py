@@ -5,7 +5,7 @@ stack as a whole is compared with the median, on questions that its past fits ha
 """
 
 import numpy as np
-from scipy import special
+import scipy
 
 from stream_agg.methods.arrays import Floats
 from stream_agg.methods.auto.numbers.resolution_order import ResolutionOrder
@@ -46,7 +46,7 @@ def earned_trust(
     most = np.sqrt(order.blocks - 1)
     t = np.clip(gains.sum() / np.sqrt(variance + 1e-12), -most, most)
     hits = np.average((np.abs(median) < 1e-9).mean(axis=1), weights=weights)
-    trust = float(special.ndtr(t + HEAD_START - EXACT_HIT_PENALTY * hits))
+    trust = float(scipy.special.ndtr(t + HEAD_START - EXACT_HIT_PENALTY * hits))
     limit = _furthest_plausible(stack, median, levels, weights, order)
     return min(trust, limit, len(weights) / FIRST_OUTCOMES)
 
