@@ -74,7 +74,10 @@ class Packet(Struct, tag=0, array_like=True, gc=False):
 
     def count(self) -> int:
         """The number of events, including those in runs."""
-        return len(self.events) + sum([len(run.forecasts) for run in self.runs.values()])
+        count = len(self.events)
+        for run in self.runs.values():
+            count += len(run.forecasts)
+        return count
 
     def last_position(self) -> int:
         return max([self.events[-1].position, *(run.last_position for run in self.runs.values())])
@@ -189,5 +192,5 @@ def clocks_of(events: Iterable[Event], now: float) -> dict[str, float]:
     for event in events:
         time = event.body.time
         if time >= newest.get(event.domain, time):
-            newest[event.domain] = time
-    return {domain: min(time, now) for domain, time in newest.items()}
+            newest[event.domain] = min(time, now)
+    return newest

@@ -38,7 +38,10 @@ class OpenQuestions:
 
     def closing_before(self, domain: str, clock: float) -> list[str]:
         """The questions whose close the clock has passed. They stay until they are removed."""
-        closes, heap = self._closes[domain], self._heaps[domain]
+        heap = self._heaps[domain]
+        if not heap or heap[0][0] >= clock:
+            return []
+        closes = self._closes[domain]
         due: dict[str, float] = {}
         while heap and heap[0][0] < clock:
             time, name = heappop(heap)

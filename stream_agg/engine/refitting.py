@@ -125,13 +125,12 @@ def is_refit_due(
     drop the old model.
     """
     method = settings.method_for(domain)
-    count = evidence_count(method, kind, summaries) if learns(method, kind) else 0
-    if status.resets != _resets(summaries) and (count or status.fitted):
-        return True
     if not learns(method, kind):
-        return False
+        return bool(status.fitted) and status.resets != _resets(summaries)
+    count = evidence_count(method, kind, summaries)
     return (
-        status.attempt.is_outgrown(method, count)
+        (status.resets != _resets(summaries) and bool(count or status.fitted))
+        or status.attempt.is_outgrown(method, count)
         or (count != status.attempt.seen and now - status.attempted_at > settings.refit_seconds)
         or newest_announced(kind, summaries) > status.version
     )

@@ -2,10 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
+from msgspec import Struct, field
 
 from stream_agg.engine.configuration import unpack_settings
 from stream_agg.engine.domain import DomainSummary, ExclusionState
@@ -29,8 +29,7 @@ Key = tuple[str, str]
 _DAY = 86_400
 
 
-@dataclass
-class Changes:
+class Changes(Struct):
     """What has changed since the last `Shard.take_changes`, for the caller to store and publish."""
 
     states: dict[Key, QuestionState] = field(default_factory=dict)
