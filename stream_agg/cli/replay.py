@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 import click
 
-from stream_agg.cli.garbage import collect_seldom
+from stream_agg.cli.memory import tune_memory
 from stream_agg.cli.options import with_settings
 from stream_agg.cli.sources import Source, check_destination, with_sources
 from stream_agg.engine.replay import Replay
@@ -55,7 +55,7 @@ def command(
         raise StreamAggError("--hub-output needs one hubverse folder as FILE; or use --csv")
     if csv:
         check_destination(csv, sources)
-    collect_seldom()
+    tune_memory()
     replay, output, rejected = Replay(settings), sys.stdout.buffer, 0
     final: dict[tuple[str, str], ConsensusEvent] = {}
     for source in sources:

@@ -5,7 +5,7 @@ import sys
 
 import click
 
-from stream_agg.cli.garbage import collect_seldom
+from stream_agg.cli.memory import tune_memory
 from stream_agg.cli.options import with_settings
 from stream_agg.settings import Settings
 
@@ -27,6 +27,6 @@ def command(settings: Settings) -> None:
     configure_logging(settings)
     disable_created_metrics()  # type: ignore[no-untyped-call]
     worker = Worker(settings)
-    collect_seldom()
+    tune_memory()
     sys.setswitchinterval(0.002)
     asyncio.run(worker.run_until_signalled())

@@ -5,6 +5,7 @@ changes the format, unless `msgspec.field(name=...)` keeps the stored key. Class
 stored.
 """
 
+from sys import intern
 from typing import Any, TypeVar
 
 import msgspec
@@ -36,6 +37,6 @@ def _dump(value: Any) -> Any:
 
 def _load(expected: Any, value: Any) -> Any:
     if expected is Roster:
-        return Roster(value)
+        return Roster(map(intern, value))  # As forecasts' names are, which speeds up look-ups.
     dtype, shape, data = value
     return np.frombuffer(data, dtype).reshape(shape)

@@ -29,6 +29,8 @@ class Crowd:
     values: Floats
     """The forecasts, with each outlier moved in to the furthest forecast that is not one."""
     median: Floats
+    offsets: Floats
+    """Each of `values` less its question's `median`."""
     mean: Floats
     disagreement: Floats
     """The mean distance of `values` from `mean`, at the centre of each question."""
@@ -39,22 +41,21 @@ class Crowd:
     def of(cls, panel: Panel, votes: Floats) -> "Crowd":
         """Summarise a panel, given each forecast's vote from `count_votes`."""
         segments, values = panel.segments, panel.values
-        median, distance, median_distance = _around_median(panel, votes)
-        middle = segments.across(median)
+        median, middle, distance, median_distance = _around_median(panel, votes)
         # The margin keeps rounding from deciding about forecasts that lie on a grid.
         reach = (REACH + 1e-6) * median_distance
         near = np.where(distance <= segments.across(reach), values, middle)
         low, high = segments.across(segments.min(near)), segments.across(segments.max(near))
-        values = np.minimum(np.maximum(values, low), high)
+        values = np.minimum(np.maximum(values, low, out=near), high, out=near)
+        offsets = values - middle
 
         votes = votes / segments.across(segments.sum(votes))
-        mean = median + segments.sum(votes[:, None] * (values - middle))
-        distances = segments.sum(votes[:, None] * np.abs(values - segments.across(mean)))
-        spread = disagreement = np.abs(centre_of(distances, panel))
+        mean = median + segments.sum(votes[:, None] * offsets)
+        spread = disagreement = _disagreement(panel, votes, values, mean)
         if panel.kind == "quantile":
             lower, upper = (_at_level(mean, panel.levels, level) for level in (0.25, 0.75))
             spread = disagreement + np.abs(upper - lower) / 2
-        return cls(panel, votes, values, median, mean, disagreement, spread)
+        return cls(panel, votes, values, median, offsets, mean, disagreement, spread)
 
     def weights(self, merit: Floats) -> Floats:
         """Each forecast's share, in proportion to its vote times its merit."""
@@ -67,20 +68,28 @@ class Crowd:
 
         Distances from the median are summed, so that a unanimous crowd's value comes out exactly.
         """
-        segments = self.panel.segments
-        distances = self.values - segments.across(self.median)
-        return self.median + segments.sum(weights[:, None] * distances)
+        return self.median + self.panel.segments.sum(weights[:, None] * self.offsets)
 
 
-def _around_median(panel: Panel, votes: Floats) -> tuple[Floats, Floats, Floats]:
-    """By column: the weighted median, each forecast's distance from it, and the median of those."""
+def _around_median(panel: Panel, votes: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """By column: the weighted median, that `across` the rows, the distances, and their median."""
     segments, weights = panel.segments, None if (votes == 1).all() else votes
     if weights is None and panel.kind == "numeric":
         order = panel.order
-        return order.median[:, None], order.distances[:, None], order.median_distance[:, None]
-    median = segments.median(panel.values, weights)
-    distance = np.abs(panel.values - segments.across(median))
-    return median, distance, segments.median(distance, weights)
+        median, distance = order.median[:, None], order.distances[:, None]
+        return median, segments.across(median), distance, order.median_distance[:, None]
+    middle = segments.across(median := segments.median(panel.values, weights))
+    distance = np.abs(panel.values - middle)
+    return median, middle, distance, segments.median(distance, weights)
+
+
+def _disagreement(panel: Panel, votes: Floats, values: Floats, mean: Floats) -> Floats:
+    segments, stated = panel.segments, levels_of(panel).tolist()
+    if 0.5 in stated:  # No other column is needed then.
+        at = stated.index(0.5)
+        return segments.sum(votes * np.abs(values[:, at] - segments.across(mean[:, at])))
+    distances = segments.sum(votes[:, None] * np.abs(values - segments.across(mean)))
+    return np.abs(centre_of(distances, panel))
 
 
 def centre_of(rows: Floats, panel: Panel) -> Floats:
