@@ -1,10 +1,11 @@
 """How soon one batch of input may follow another."""
 
-from math import exp
+from math import inf
 
 LONGEST_PAUSE = 0.05
 _RECORDS_WORTH_A_BATCH = 50
-_MEMORY_SECONDS = 0.5
+_MEMORY = 0.75
+"""The weight that earlier batches keep with each new one."""
 
 
 class Cadence:
@@ -15,21 +16,21 @@ class Cadence:
     """
 
     def __init__(self) -> None:
-        self._last_batch_at = 0.0
-        self._rate = 0.0
-        """Records a second, as an exponentially weighted mean."""
+        self._last_batch_at = -inf
+        self._records = self._seconds = 0.0
+        """Weighted sums over the last batches. A silence counts as no more than one pause."""
 
     def note_batch(self, records: int, now: float) -> None:
-        if not records:
-            return
-        kept = exp((self._last_batch_at - now) / _MEMORY_SECONDS)
-        self._rate, self._last_batch_at = kept * self._rate + records / _MEMORY_SECONDS, now
+        if records:
+            self._records = _MEMORY * self._records + records
+            self._seconds = _MEMORY * self._seconds + min(now - self._last_batch_at, LONGEST_PAUSE)
+            self._last_batch_at = now
 
     def pause(self, now: float, computing_seconds: float) -> float:
         """How long to wait before reading, given the time that aggregate last took to compute.
 
         Batches that came faster than that would not be applied any sooner.
         """
-        filling_seconds = _RECORDS_WORTH_A_BATCH / self._rate if self._rate else 0
+        filling_seconds = _RECORDS_WORTH_A_BATCH * self._seconds / max(self._records, 1)
         gap = min(max(filling_seconds, computing_seconds), LONGEST_PAUSE)
         return max(self._last_batch_at + gap - now, 0)

@@ -15,8 +15,18 @@ def pause_after(cadence, rate, since):
 def test_the_pause_follows_the_rate_up_and_down():
     cadence = Cadence()
     assert pause_after(cadence, 100, since=0) == pytest.approx(LONGEST_PAUSE)
-    assert pause_after(cadence, 2000, since=3) == pytest.approx(0.025, rel=0.05)
+    assert pause_after(cadence, 2000, since=3) == pytest.approx(0.025)
     assert pause_after(cadence, 100, since=6) == pytest.approx(LONGEST_PAUSE)
+
+
+def test_a_stream_that_starts_after_a_silence_soon_waits_less():
+    cadence = Cadence()
+    pause_after(cadence, 100, since=0)
+    cadence.note_batch(20, now=60)
+    assert cadence.pause(60, computing_seconds=0) == pytest.approx(LONGEST_PAUSE)
+    for now in (60.05, 60.1, 60.15):
+        cadence.note_batch(100, now)
+    assert cadence.pause(now, computing_seconds=0) < 0.7 * LONGEST_PAUSE
 
 
 def test_an_empty_batch_holds_nothing_up():
