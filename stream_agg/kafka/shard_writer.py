@@ -5,7 +5,7 @@ its configuration. So the limit is learnt from the broker's refusals.
 """
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from itertools import zip_longest
 from typing import TypeVar
 
@@ -100,16 +100,19 @@ class ShardWriter:
         """Write a slice of a pass and wait for it, in smaller slices if the topic demands that."""
         self.until_accepted(lambda: self._write_slices(refresh, shard))
 
-    def write_model(self, model: FittedModel, shard: int) -> None:
-        """Write a model and wait for it: as one record if the topic takes that, else in parts."""
+    def write_model(self, model: FittedModel, shards: Collection[int]) -> None:
+        """Write a model and wait for it: as one record if the topic takes that, else in parts.
+
+        Shards that get it together change to it in one batch, and go on being computed together.
+        """
         whole = shard_log.pack(model)
         if len(whole) <= self._largest_whole_model:
             try:
-                self._write(whole, shard)
+                self._write(whole, *shards)
                 return
             except RecordTooLargeError:
                 self._largest_whole_model = len(whole) // 2
-        self.until_accepted(lambda: self._write_parts(model, shard))
+        self.until_accepted(lambda: self._write_parts(model, shards))
 
     def _too_large(self, origin: Origin) -> Rejection:
         return Rejection("limit", f"the event is too large for {self._topic}; {_ADVICE}", origin)
@@ -123,10 +126,11 @@ class ShardWriter:
         self._write_slices(Refresh(refresh.domain, questions[:middle]), shard)
         self._write_slices(replace(refresh, questions=questions[middle:]), shard)
 
-    def _write_parts(self, model: FittedModel, shard: int) -> None:
+    def _write_parts(self, model: FittedModel, shards: Collection[int]) -> None:
         for part in model_parts.split(model, self._limit):
-            self._write(shard_log.pack(Packet("", "", 0, 0.0, [], {}, model_part=part)), shard)
+            self._write(shard_log.pack(Packet("", "", 0, 0.0, [], {}, model_part=part)), *shards)
 
-    def _write(self, record: bytes, shard: int) -> None:
-        self._publisher.send(self._topic, None, record, partition=shard)
+    def _write(self, record: bytes, *shards: int) -> None:
+        for shard in shards:
+            self._publisher.send(self._topic, None, record, partition=shard)
         self._publisher.flush()

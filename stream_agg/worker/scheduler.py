@@ -42,6 +42,8 @@ _REST_PER_QUESTION = 0.003
 """A new model republishes every open question. This keeps that to a few percent of a worker."""
 _LONGEST_REST = 60
 _CHECKPOINT_LEASE_SECONDS = 20
+_ANNOUNCED_AT_ONCE = 4 * 2**20
+"""The lease is renewed after about this many bytes of a model's copies."""
 
 Job = tuple[str, Kind | None]
 """A domain, and the kind to refit or None to report."""
@@ -209,8 +211,9 @@ class Scheduler:
 
     def _announce(self, fit: FittedModel, lease: Lease) -> None:
         sizes = self._view.each_shard(lambda redis, keys: redis.zcard(keys.unresolved(fit.domain)))
-        for shard in range(len(sizes)):
-            self._writer.write_model(fit, shard)
+        shards, step = range(len(sizes)), 1 + _ANNOUNCED_AT_ONCE // (len(fit.model) + 1)
+        for first in shards[::step]:
+            self._writer.write_model(fit, shards[first : first + step])
             self._models.renew(lease)
         self._rest((fit.domain, fit.kind), min(sum(sizes) * _REST_PER_QUESTION, _LONGEST_REST))
 
