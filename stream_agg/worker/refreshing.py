@@ -11,12 +11,7 @@ from dataclasses import dataclass
 from stream_agg.engine.log import Entry, Refresh
 from stream_agg.engine.shard import Changes
 from stream_agg.store.shards import Claim
-
-_BATCH_SECONDS = 0.012
-"""Slices fill a batch up until computing it takes this much processor time."""
-_SHARE_OF_BATCH = 0.1
-"""They may add this share to a batch that its events alone fill."""
-_FEWEST, _MOST = 4, 1000
+from stream_agg.worker.slice_size import SliceSize
 
 
 @dataclass
@@ -32,7 +27,7 @@ class Refresher:
         self._passes: dict[tuple[Claim, str], _Pass | None] = {}
         """The outdated domains of each shard, in turn, with the pass if one has begun."""
         self._awaited: set[Claim] = set()
-        self._count = _FEWEST
+        self._size = SliceSize()
 
     def note(self, claim: Claim, domains: Iterable[str]) -> None:
         """Look whether these domains of a shard call for a pass."""
@@ -55,10 +50,8 @@ class Refresher:
                 self._awaited.discard(claim)
             computed += max(sum(named), len(changes[claim].consensus))
             sliced += sum(named)
-        if computed and self._passes:
-            spare = _BATCH_SECONDS * computed / max(seconds, 1e-4) - (computed - sliced)
-            fitting = max(spare, _SHARE_OF_BATCH * computed)
-            self._count = max(_FEWEST, min(int(fitting), 4 * self._count, _MOST))
+        if self._passes or sliced:
+            self._size.note_batch(computed, sliced, seconds)
 
     def forget(self, claim: Claim) -> None:
         self._passes = {key: each for key, each in self._passes.items() if key[0] is not claim}
@@ -66,7 +59,7 @@ class Refresher:
 
     def slices(self) -> Iterator[tuple[Claim, Refresh]]:
         """The entries to write now."""
-        room = 0 if self._awaited else self._count
+        room = 0 if self._awaited else self._size.questions
         for claim, domain in list(self._passes) if room else ():
             shard = claim.shard
             if room <= 0:
