@@ -7,6 +7,7 @@ item by item through the usual checks, so only they decide what is refused and w
 import struct
 from collections.abc import Sequence
 from itertools import starmap
+from operator import itemgetter
 
 import numpy as np
 
@@ -74,11 +75,14 @@ def _of_one_form(events: Sequence[ForecastEvent]) -> Contents | None:
 
 def _at_the_same_levels(quantiles: list[dict[str, float]]) -> Contents | None:
     keys, count = tuple(quantiles[0]), len(quantiles)
-    if not 0 < len(keys) <= limits.MAX_LEVELS or list(map(tuple, quantiles)) != [keys] * count:
+    if not 1 < len(keys) <= limits.MAX_LEVELS or sum(map(len, quantiles)) != len(keys) * count:
         return None
     levels, disordered = validation.levels(keys)
     row = struct.Struct(f"<{len(keys)}d")
-    packed = b"".join(starmap(row.pack, map(dict.values, quantiles)))
+    try:
+        packed = b"".join(starmap(row.pack, map(itemgetter(*keys), quantiles)))
+    except KeyError:
+        return None
     table = np.frombuffer(packed, "<f8").reshape(count, -1)
     if disordered or (table[:, 1:] < table[:, :-1]).any():
         return None
