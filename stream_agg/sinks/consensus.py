@@ -18,8 +18,9 @@ from stream_agg.settings import Settings
 from stream_agg.sinks.formats import RegistryAwayError
 from stream_agg.sinks.layouts import Row, rows_by_part
 from stream_agg.sinks.table import Attempts, Table
+from stream_agg.store.claims import Outbox
 from stream_agg.store.connection import Client
-from stream_agg.store.shards import Outbox, decode_key
+from stream_agg.store.decoding import decode_key
 from stream_agg.store.sinks import PartIndex
 from stream_agg.waiting import Wait
 

@@ -19,11 +19,11 @@ from stream_agg.engine.sums import ExactSums
 from stream_agg.engine.track_records import TABLES, columns_of
 from stream_agg.events.kinds import KINDS
 from stream_agg.store.connection import Client
+from stream_agg.store.decoding import decode_exclusion, decode_key, decode_summary, decoded_names
 from stream_agg.store.journal import DisturbedError
 from stream_agg.store.keys import ShardKeys
 from stream_agg.store.pages import Page
 from stream_agg.store.questions import encode
-from stream_agg.store.shards import decode_exclusion, decode_key, decode_summary, decoded_names
 from stream_agg.store.slots import Slot
 from stream_agg.store.transaction import Transaction
 from stream_agg.store.view import View

@@ -17,10 +17,10 @@ from stream_agg.engine.track_records import TABLES, Table, columns_of
 from stream_agg.events.kinds import KINDS, Kind
 from stream_agg.settings import Settings
 from stream_agg.store.connection import Client
+from stream_agg.store.decoding import decode_exclusion, decode_summary, decoded_names
 from stream_agg.store.keys import ShardKeys
 from stream_agg.store.models import ModelStore
 from stream_agg.store.questions import read_questions
-from stream_agg.store.shards import decode_exclusion, decode_summary, decoded_names
 from stream_agg.store.windows import decode_sample, shard_share
 
 

@@ -19,11 +19,12 @@ from stream_agg.kafka.checkpoints import Checkpoint, Checkpoints, Name, Position
 from stream_agg.kafka.publisher import AbandonedError, Publisher, RefusedByKafkaError
 from stream_agg.kafka.topics import Topic, ensure_topics
 from stream_agg.settings import Settings
+from stream_agg.store.claims import Claim
 from stream_agg.store.connection import UNAVAILABLE, Client
 from stream_agg.store.journal import DisturbedError
 from stream_agg.store.models import Lease, ModelStore
 from stream_agg.store.pages import Page
-from stream_agg.store.shards import Claim, ShardStore
+from stream_agg.store.shards import ShardStore
 from stream_agg.store.slots import Slot
 from stream_agg.worker.metrics import Metrics
 

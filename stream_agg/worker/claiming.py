@@ -8,10 +8,11 @@ from stream_agg.kafka.checkpoints import Checkpoints, UnreadableError
 from stream_agg.kafka.reading import shard_bounds
 from stream_agg.kafka.topics import Topic
 from stream_agg.settings import Settings
+from stream_agg.store.claims import Claim
 from stream_agg.store.journal import DisturbedError
 from stream_agg.store.keys import ShardKeys
 from stream_agg.store.models import ModelStore
-from stream_agg.store.shards import Claim, ShardStore
+from stream_agg.store.shards import ShardStore
 from stream_agg.store.slots import Slot
 from stream_agg.worker.checkpointing import find_shard, recover_shard
 

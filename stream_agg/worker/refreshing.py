@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from stream_agg.engine.log import Entry, Refresh
 from stream_agg.engine.shard import Changes
-from stream_agg.store.shards import Claim
+from stream_agg.store.claims import Claim
 from stream_agg.worker.slice_size import SliceSize
 
 
