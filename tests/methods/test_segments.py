@@ -5,10 +5,12 @@ from scipy.stats import mstats
 
 from stream_agg.methods.segments import Segments
 
+COUNTS = {"one": [7], "large": [1200], "even": [3, 1, 4, 2], "skewed": [1, 2] * 20 + [900, 30]}
 
-@pytest.fixture(params=[[7], [3, 1, 4, 2], [1, 2] * 20 + [900, 30]], ids=["one", "even", "skewed"])
+
+@pytest.fixture(params=COUNTS)
 def segments(request):
-    return Segments.of_counts(request.param)
+    return Segments.of_counts(COUNTS[request.param])
 
 
 @pytest.fixture(params=[(), (3,)], ids=["vector", "columns"])

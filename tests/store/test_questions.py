@@ -6,6 +6,7 @@ import threading
 import pytest
 
 from stream_agg.engine.applying import advance, questions_needed
+from stream_agg.engine.large_forecasts import CODED_FROM
 from stream_agg.engine.log import Packet, clocks_of
 from stream_agg.engine.shard import Shard
 from stream_agg.settings import Settings
@@ -53,15 +54,15 @@ def crowd(size, name="q"):
     return [forecast(f"f{at}", at, name, value=at) for at in range(size)]
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_large_question_reads_back_whole_whatever_comes_in_whatever_order(redis, seed):
-    owner, draw = Owner(redis), random.Random(seed)
-    owner.commit(crowd(600))
+@pytest.mark.parametrize("size", [600, CODED_FROM - 100, CODED_FROM])
+def test_a_large_question_reads_back_whole_whatever_comes_in_whatever_order(redis, size):
+    owner, draw = Owner(redis), random.Random(size)
+    owner.commit(crowd(size))
     assert owner.client.hlen(owner.claim.keys.earlier_forecasts("default")) == 1
     for step in range(60):
-        time = draw.choice([600 + step] * 4 + [draw.randrange(600)])
+        time = draw.choice([size + step] * 4 + [draw.randrange(size)])
         fields = draw.choice([{"value": step}] * 4 + [{"withdrawn": True}, {"probability": 0.5}])
-        name = f"f{draw.choice([time, draw.randrange(700)])}"
+        name = f"f{draw.choice([time, draw.randrange(size + 100)])}"
         owner.commit(
             [forecast(name, time + later, **fields) for later in range(draw.choice([1, 90]))]
         )
