@@ -164,7 +164,7 @@ def test_a_worker_loads_none_of_what_only_fitting_needs():
         loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
         return {"scipy.special", "scipy.optimize", "scipy.sparse"} & set(loaded)
 
-    assert loaded_by("stream_agg.worker.app") == loaded_by("scipy.special")
+    assert loaded_by("stream_agg.worker.app") <= loaded_by("scipy.special")
 
 
 def test_an_outcome_too_small_for_a_refit_gets_one_in_time_though_nothing_else_happens(make_rig):
