@@ -45,6 +45,10 @@ class Publisher:
     librdkafka can lose a partition's leader for good when a broker restarts. So a producer that
     makes no progress is replaced, and all since the last flush is sent again, in order. Everything
     that stream-agg writes can safely arrive twice.
+
+    The same is done when a record is reported as delivered but has no offset. librdkafka takes a
+    stored batch as proof of those before it. But a broker stores any batch of a producer that is
+    new to it, even if it has just refused the one before, as when it was not yet the leader.
     """
 
     def __init__(self, settings: Settings, *, patience: float = inf) -> None:
@@ -52,6 +56,7 @@ class Publisher:
         self._failures: list[tuple[KafkaError, Message]] = []
         self._unconfirmed: list[tuple[str, bytes | None, bytes | None, dict[str, Any]]] = []
         self._unconfirmed_bytes = 0
+        self._lacks_offset = False
         self.abandon = threading.Event()
         self.delivering = Wait()
         own = {
@@ -61,10 +66,9 @@ class Publisher:
             "batch.size": 512 * 1024,
             "compression.type": "lz4",
             "partitioner": "murmur2_random",  # As Java producers do.
-            "delivery.report.only.error": True,
-            "on_delivery": self._on_failure,
+            "on_delivery": self._on_report,
         }
-        self._config = librdkafka_config(settings, own)
+        self._config = librdkafka_config(settings, own) | {"delivery.report.only.error": False}
         self._producer = create(Producer, self._config)
 
     def send(self, topic: str, key: bytes | None, value: bytes | None, **options: Any) -> None:
@@ -80,9 +84,13 @@ class Publisher:
             return
         with self.delivering:
             self._deliver()
-            while self._has_refused_batch():
-                self._config["batch.size"] //= 2
-                self._start_over()
+            while self._lacks_offset or self._has_refused_batch():
+                if self._lacks_offset:
+                    log.warning("Kafka did not confirm some records; sending them again")
+                    self._send_again()
+                else:
+                    self._config["batch.size"] //= 2
+                    self._start_over()
                 self._deliver()
         self._unconfirmed, self._unconfirmed_bytes = [], 0
         if self._failures:
@@ -156,7 +164,10 @@ class Publisher:
         self._producer.purge()
         self._producer.flush(1)
         self._producer = create(Producer, self._config)
-        self._failures = []  # Those of the purge. A real refusal will come again.
+        self._send_again()
+
+    def _send_again(self) -> None:
+        self._failures, self._lacks_offset = [], False  # A real refusal will come again.
         for record in self._unconfirmed:
             self._produce(*record)
 
@@ -171,9 +182,11 @@ class Publisher:
             raise AbandonedError
         return outstanding
 
-    def _on_failure(self, error: KafkaError | None, message: Message) -> None:
+    def _on_report(self, error: KafkaError | None, message: Message) -> None:
         if error:
             self._failures.append((error, message))
+        elif message.offset() is None:
+            self._lacks_offset = True
 
 
 def _refusal(topic: str | None, error: KafkaError) -> RefusedByKafkaError:

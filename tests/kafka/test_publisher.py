@@ -1,3 +1,5 @@
+from contextlib import closing
+
 import pytest
 from confluent_kafka import Producer
 
@@ -5,6 +7,7 @@ from stream_agg.demo.services import HOST, free_port
 from stream_agg.kafka import publisher as module
 from stream_agg.kafka.publisher import AbandonedError, Publisher, RefusedByKafkaError
 from stream_agg.settings import Settings
+from tests.services.relay import FirstBatchRefused
 
 
 def nowhere():
@@ -20,6 +23,20 @@ def test_a_stuck_producer_is_replaced_and_its_records_arrive_in_order(make_rig, 
         publisher.send(topic, b"key", value)
     publisher.flush()
     assert rig.events("metrics")[-3:] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("properties", [{}, {"delivery.report.only.error": "true"}])
+def test_a_refused_first_batch_is_not_lost_when_the_second_is_stored(make_rig, properties):
+    rig = make_rig()
+    topic = rig.topics["metrics"].name
+    rig.await_leaders(rig.topics["metrics"])
+    with closing(FirstBatchRefused(rig.broker, topic)) as relay:
+        publisher = Publisher(Settings(broker=relay.address, kafka=properties))
+        publisher.send(topic, b"key", b"1")
+        assert relay.is_holding.wait(60)
+        publisher.send(topic, b"key", b"2")
+        publisher.flush()
+    assert rig.events("metrics") == [2, 1, 2]
 
 
 def test_a_command_gives_up_on_a_broker_that_stays_away():

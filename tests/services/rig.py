@@ -27,7 +27,7 @@ from stream_agg.engine.refitting import RefitStatus, is_refit_due
 from stream_agg.engine.reporting import report_version
 from stream_agg.events.kinds import KINDS
 from stream_agg.kafka.checkpoints import Checkpoints, Name
-from stream_agg.kafka.topics import ensure_topics, existing_topic
+from stream_agg.kafka.topics import INPUTS, ensure_topics, existing_topic
 from stream_agg.settings import ENV_PREFIX, TOPICS, load_settings
 from stream_agg.store.connection import connect
 from stream_agg.store.view import View
@@ -53,6 +53,10 @@ def _patiently(ask, question):
             return ask(question, timeout=10)
 
     return wait_for(answer)
+
+
+def _partitions_of(topics):
+    return [TopicPartition(t.name, number) for t in topics for number in range(t.partitions)]
 
 
 def as_bytes(event):
@@ -135,7 +139,9 @@ class Rig:
     @property
     def topics(self):
         """The topics by role, created if need be."""
-        self._topics = self._topics or ensure_topics(self.settings, TOPICS)
+        if not self._topics:
+            self._topics = ensure_topics(self.settings, TOPICS)
+            self.await_leaders(*(self._topics[role] for role in INPUTS))
         return self._topics
 
     @property
@@ -180,7 +186,11 @@ class Rig:
 
     def partitions(self, *roles):
         topics = {self.topics.get(role) or existing_topic(self.settings, role) for role in roles}
-        return [TopicPartition(t.name, number) for t in topics for number in range(t.partitions)]
+        return _partitions_of(topics)
+
+    def await_leaders(self, *topics):
+        """A plain producer can lose its first batch to a partition that is still being created."""
+        self._edges(_partitions_of(topics))
 
     def _edges(self, partitions, edge=OFFSET_END):
         """Each partition's next offset or its first. One request asks for all of them."""

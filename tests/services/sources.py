@@ -27,6 +27,7 @@ class SourceTopic:
     def create(self):
         self._rig.admin.create_topics([NewTopic(self.name, self._partitions)])[self.name].result()
         self._topic = wait_for(lambda: find_topic(self._rig.settings, self.name))
+        self._rig.await_leaders(self._topic)
         self._producer = self._rig.producer()
 
     def delete(self):
