@@ -35,7 +35,7 @@ SIZES = {
     "domains": (300, 30, "in `idle`"),
     "idle_seconds": (60, 3, "in `idle`"),
     "replay_events": (0, 2000, "in `replay`; 0 for the whole stream"),
-    "drain_seconds": (14, 10, "about how long a backlog lasts in `checkpoints`"),
+    "drain_seconds": (40, 10, "about how long a backlog lasts in `checkpoints`"),
 }
 """Each option's default, its default with --quick, and its meaning."""
 

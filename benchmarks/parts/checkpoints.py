@@ -16,9 +16,9 @@ _TRIAL_RATE = 40_000
 
 
 def run(kafka, folder, options):
-    """A shard's first checkpoint comes some seconds after its claim, so the backlog is cut to time.
+    """The backlog is cut to time, so that it holds one checkpoint of each shard.
 
-    At the default interval, a drain of under a minute has only that one.
+    These begin some seconds after the claim, and are spread over up to half the interval.
     """
     results_table()
     with fresh_rig(kafka, folder) as source:
