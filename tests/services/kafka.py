@@ -19,6 +19,13 @@ from tests.services.rig import wait_for
 POM = Path(__file__).with_name("pom.xml")
 CLUSTER_ID = "c3RyZWFtLWFnZy10ZXN0cw"
 
+_KAFKA_OWN_OPTIONS = [
+    *("-Xms1g", "-XX:+UseG1GC", "-XX:MaxGCPauseMillis=20"),
+    *("-XX:InitiatingHeapOccupancyPercent=35", "-XX:+ExplicitGCInvokesConcurrent"),
+]
+"""The heap and the collector that Kafka's start scripts choose."""
+_QUICK_START_OPTIONS = ["-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
+"""The optimising compiler and a concurrent collector cost more than a short run gets back."""
 
 _BATCH_HEADER = struct.Struct(">8xi9xh34xi")
 """Of a record batch on disk: its length after that field, its attributes, its record count."""
@@ -49,9 +56,8 @@ def classpath(version=None):
 
 
 def java_command(version=None, *, long_run=False):
-    java = ["java", "-Xmx1g", "-XX:+UseSerialGC", "-cp", classpath(version)]
-    # The optimising compiler costs more than a short run gets back.
-    return java if long_run else [*java, "-XX:TieredStopAtLevel=1"]
+    options = _KAFKA_OWN_OPTIONS if long_run else _QUICK_START_OPTIONS
+    return ["java", "-Xmx1g", *options, "-cp", classpath(version)]
 
 
 class Broker:
