@@ -51,7 +51,8 @@ class Refresher:
             computed += max(sum(named), len(changes[claim].consensus))
             sliced += sum(named)
         if self._passes or sliced:
-            self._size.note_batch(computed, sliced, seconds)
+            waiting = sum(claim.shard.open.count(domain) for claim, domain in self._passes)
+            self._size.note_batch(computed, sliced, seconds, waiting)
 
     def forget(self, claim: Claim) -> None:
         self._passes = {key: each for key, each in self._passes.items() if key[0] is not claim}

@@ -5,12 +5,12 @@ import pytest
 from stream_agg.worker.slice_size import BATCH_SECONDS, SliceSize
 
 
-def settled(events, fixed, each):
+def settled(events, fixed, each, waiting=200_000):
     """The questions in a slice and the seconds of a batch, after some batches of a pass."""
     size = SliceSize()
     for _ in range(30):
         computed = events + size.questions
-        size.note_batch(computed, size.questions, seconds := fixed + each * computed)
+        size.note_batch(computed, size.questions, seconds := fixed + each * computed, waiting)
     return size.questions, seconds
 
 
@@ -33,3 +33,9 @@ def test_slices_add_a_tenth_to_a_backlog():
 def test_costly_questions_come_a_few_at_a_time():
     questions, _ = settled(events=10, fixed=0.002, each=0.002)
     assert questions < 25
+
+
+@pytest.mark.parametrize(("events", "questions"), [(30, 10), (0, 120)])
+def test_a_short_pass_is_spread_thin_only_while_events_come(events, questions):
+    found, _ = settled(events, fixed=0.002, each=0.00005, waiting=2000)
+    assert found == pytest.approx(questions, abs=2)
