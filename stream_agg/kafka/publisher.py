@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable
 from itertools import chain
 from math import inf
-from typing import Any
+from typing import Any, cast
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
@@ -51,12 +51,15 @@ class Publisher:
     new to it, even if it has just refused the one before, as when it was not yet the leader.
     """
 
-    def __init__(self, settings: Settings, *, patience: float = inf) -> None:
+    def __init__(self, settings: Settings, *, patience: float = inf, followed: str = "") -> None:
         self._dead_letters, self._patience = settings.topic("dead-letters"), patience
         self._failures: list[tuple[KafkaError, Message]] = []
         self._unconfirmed: list[tuple[str, bytes | None, bytes | None, dict[str, Any]]] = []
         self._unconfirmed_bytes = 0
         self._lacks_offset = False
+        self._followed = followed
+        self.ends: dict[int, int] = {}
+        """For each partition of the topic `followed`, the offset after the last record sent."""
         self.abandon = threading.Event()
         self.delivering = Wait()
         own = {
@@ -185,8 +188,10 @@ class Publisher:
     def _on_report(self, error: KafkaError | None, message: Message) -> None:
         if error:
             self._failures.append((error, message))
-        elif message.offset() is None:
+        elif (offset := message.offset()) is None:
             self._lacks_offset = True
+        elif self._followed and message.topic() == self._followed:
+            self.ends[cast(int, message.partition())] = offset + 1
 
 
 def _refusal(topic: str | None, error: KafkaError) -> RefusedByKafkaError:

@@ -11,6 +11,7 @@ from stream_agg.kafka.offsets import Partition
 _BATCH_BYTES = 16 * 2**20
 _WAIT_SECONDS = 0.25
 _WRITER_SECONDS = 1.0
+_FETCH_SECONDS = 0.05
 _LINGER_SECONDS = 0.002
 _LINGER_SECONDS_PER_BYTE = 0.005 / 2**20
 
@@ -28,16 +29,18 @@ class ShardReader:
     """Reads shards without a gap, or raises: a shard's state is a function of its whole log.
 
     `await_writer` waits, for up to so many seconds, until this worker's intake has written the
-    batch that it has in hand.
+    batch that it has in hand. It gives the offset after intake's last record in each shard.
     """
 
-    def __init__(self, fetcher: Fetcher, topic: str, await_writer: Callable[[float], None]) -> None:
+    def __init__(
+        self, fetcher: Fetcher, topic: str, await_writer: Callable[[float], Mapping[int, int]]
+    ) -> None:
         self._fetcher, self._topic, self._await_writer = fetcher, topic, await_writer
 
     def read(self, offsets: Mapping[int, int]) -> ShardBatch:
         """The records from each given shard's offset on. Other shards are not read."""
         self._seek({Partition(self._topic, shard): offset for shard, offset in offsets.items()})
-        batch = self._collect()
+        batch = self._collect(offsets)
         self._require_positions_held()
         for partition, position in self._fetcher.positions.items():
             first = offsets[partition.number]
@@ -54,24 +57,27 @@ class ShardReader:
         self._fetcher.stop(positions.keys() - wanted.keys())
         self._fetcher.start(dict(wanted.items() - positions.items()))
 
-    def _collect(self) -> ShardBatch:
-        """Wait for a first record, for the rest of what intake is writing, and then a moment more.
+    def _collect(self, offsets: Mapping[int, int]) -> ShardBatch:
+        """Wait for a first record, and then for the rest of the batch that it was written with.
 
-        A question is computed once for each batch, so the wait pays. The moment grows with the
-        batch, since large records take longer to arrive. It starts from nothing if records came
-        during the last batch, since those have waited already.
+        A question is computed once for each batch, so the wait pays. Where this worker's own
+        records end is known. For those of others there is a moment's wait, unless they came during
+        the last batch. Each wait grows with the batch, since large records take longer to arrive.
         """
         batch: ShardBatch = {}
         size = self._take_into(batch, 0)
-        linger = 0 if batch else _LINGER_SECONDS
+        were_waiting = bool(batch)
         size = size or self._take_into(batch, _WAIT_SECONDS)
         if not batch:
             return batch
-        self._await_writer(_WRITER_SECONDS)
+        ends = self._await_writer(_WRITER_SECONDS)
+        own = {shard: end for shard, end in ends.items() if end > offsets.get(shard, end)}
+        linger = 0 if own or were_waiting else _LINGER_SECONDS
         written_at = time.monotonic()
         while size < _BATCH_BYTES:
-            deadline = written_at + linger + size * _LINGER_SECONDS_PER_BYTE
-            if not (more := self._take_into(batch, deadline - time.monotonic())):
+            lacks_own = any(offsets[at] + len(batch.get(at, ())) < end for at, end in own.items())
+            patience = (_FETCH_SECONDS if lacks_own else linger) + size * _LINGER_SECONDS_PER_BYTE
+            if not (more := self._take_into(batch, written_at + patience - time.monotonic())):
                 break
             size += more
         return batch

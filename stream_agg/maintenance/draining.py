@@ -20,7 +20,7 @@ from stream_agg.waiting import Wait
 from stream_agg.worker.aggregate import Aggregate
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.metrics import Metrics
-from stream_agg.worker.priority import Priority
+from stream_agg.worker.turns import Turns
 
 _RECORDS_AT_ONCE = 2000
 
@@ -30,10 +30,10 @@ class Drainer:
 
     def __init__(self, view: View, log: Topic, checkpoints: Topic | None) -> None:
         self._view, self._settings, self._log = view, view.settings, log
-        self._metrics, self._priority, self._upgraded = Metrics(), Priority(), threading.Event()
+        self._metrics, self._turns, self._upgraded = Metrics(), Turns(), threading.Event()
         self._upgraded.set()
         self._aggregate = Aggregate(
-            *(self._settings, view, self._metrics, self._priority),
+            *(self._settings, view, self._metrics, self._turns),
             log_id=log.id,
             upgraded=self._upgraded,
             checkpoints=checkpoints,
@@ -48,7 +48,7 @@ class Drainer:
 
     def _apply_log(self) -> None:
         fetcher = Fetcher(self._settings, {}, Wait())
-        reader = ShardReader(fetcher, self._log.name, lambda seconds: None)
+        reader = ShardReader(fetcher, self._log.name, self._turns.await_written)
         offsets: dict[int, int] = {}
         moved_at = time.monotonic()
         try:
@@ -96,7 +96,7 @@ class Drainer:
                 "say how to read it; run this again with that worker's settings"
             )
         topics = {"shards": self._log, name: topic}
-        intake = Intake(settings, topics, self._metrics, self._priority, self._upgraded)
+        intake = Intake(settings, topics, self._metrics, self._turns, self._upgraded)
         with partition_reader(settings, topic, partition.number) as reader:
             reader.end = min(reader.end, last + 1)
             records = reader.records(max(first, reader.start))

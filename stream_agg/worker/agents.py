@@ -1,4 +1,4 @@
-"""The Faust app and its agents, which take their batches from in-memory channels.
+"""The Faust app and its agents, which are given their turns over in-memory channels.
 
 Faust's own consumer costs more for each record than all of our processing, and acknowledges a
 record even when its agent fails. So librdkafka does the reading, and Faust runs without Kafka.
@@ -13,8 +13,7 @@ from typing import Generic, TypeVar
 import faust
 from faust.app import BootStrategy
 
-Batch = TypeVar("Batch")
-Result = TypeVar("Result")
+Order = TypeVar("Order")
 
 
 class _WithoutKafka(BootStrategy):
@@ -36,35 +35,34 @@ class App(faust.App):
 
 
 @dataclass
-class _Delivery(Generic[Batch, Result]):
-    batches: list[Batch]
-    """Holds the batch until the agent takes it, since Faust keeps a message until the next."""
-    done: asyncio.Future[Result] = field(default_factory=asyncio.Future)
+class _Delivery(Generic[Order]):
+    order: Order
+    done: asyncio.Future[None] = field(default_factory=asyncio.Future)
 
 
 def attach_agent(
-    app: faust.App, name: str, process: Callable[[Batch], Result], thread: Executor
-) -> Callable[[Batch], Awaitable[Result]]:
-    """Add an agent that calls `process` on each batch, and return the way to hand it one.
+    app: faust.App, name: str, work: Callable[[Order], None], thread: Executor
+) -> Callable[[Order], Awaitable[None]]:
+    """Add an agent that calls `work` on each order, and return the way to give it one.
 
     The work runs in the given thread, so that the event loop goes on answering probes. The sender
-    gets the result, or the exception: Faust would restart the agent and skip the batch.
+    waits for it, and gets its exception: Faust would restart the agent and skip the order.
     """
     channel = app.channel()
 
     @app.agent(channel, name=name)
-    async def agent(deliveries: AsyncIterable[_Delivery[Batch, Result]]) -> None:
+    async def agent(deliveries: AsyncIterable[_Delivery[Order]]) -> None:
         loop = asyncio.get_running_loop()
         async for delivery in deliveries:
             try:
-                result = await loop.run_in_executor(thread, process, delivery.batches.pop())
-                delivery.done.set_result(result)
+                await loop.run_in_executor(thread, work, delivery.order)
+                delivery.done.set_result(None)
             except Exception as error:
                 delivery.done.set_exception(error)
 
-    async def hand_over(batch: Batch) -> Result:
-        delivery: _Delivery[Batch, Result] = _Delivery([batch])
+    async def give(order: Order) -> None:
+        delivery = _Delivery(order)
         await channel.send(value=delivery)
-        return await asyncio.shield(delivery.done)
+        await asyncio.shield(delivery.done)
 
-    return hand_over
+    return give

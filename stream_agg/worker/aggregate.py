@@ -24,8 +24,8 @@ from stream_agg.store.view import View
 from stream_agg.waiting import Wait
 from stream_agg.worker.claiming import Claimer
 from stream_agg.worker.metrics import Metrics
-from stream_agg.worker.priority import Priority
 from stream_agg.worker.refreshing import Refresher
+from stream_agg.worker.turns import Turns
 
 log = logging.getLogger(__name__)
 
@@ -49,14 +49,14 @@ class Aggregate:
         settings: Settings,
         view: View,
         metrics: Metrics,
-        priority: Priority,
+        turns: Turns,
         *,
         log_id: str,
         upgraded: threading.Event,
         checkpoints: Topic | None = None,
     ) -> None:
         self._settings, self._view, self._metrics = settings, view, metrics
-        self._priority = priority
+        self._turns = turns
         self.store = ShardStore(view.client, settings, len(view.keys), log_id, upgraded)
         self._claimer, self._refresher = Claimer(settings, self.store, checkpoints), Refresher()
         self.publisher = Publisher(settings)
@@ -105,7 +105,12 @@ class Aggregate:
         else:
             self.claiming.begin()
         self._metrics.shards.set(len(self._claims))
-        return {number: claim.offset for number, claim in self._claims.items()}
+        return self._report_offsets()
+
+    def _report_offsets(self) -> dict[int, int]:
+        offsets = {number: claim.offset for number, claim in self._claims.items()}
+        self._turns.note_stored(offsets)
+        return offsets
 
     def _commit_in_order(self, work: Work) -> None:
         """Apply, store, publish. The caller acknowledges only after this returns.
@@ -126,7 +131,7 @@ class Aggregate:
         }
         with self.redis:
             self.store.fetch(wanted)
-        with self._priority.taken():
+        with self._turns.computing():
             began = time.thread_time()
             advance({claim.shard: entries for claim, entries in work.items()})
             changes = {claim: claim.shard.take_changes() for claim in work}
@@ -137,6 +142,7 @@ class Aggregate:
         with self.redis:
             stored = dict(zip(changes, self.store.commit(changes), strict=True))
         self._let_go([claim for claim in changes if not stored[claim]], "another owner has it")
+        self._report_offsets()
 
         committed = [claim for claim in changes if stored[claim]]
         self._publish([claim.outbox for claim in committed])

@@ -30,8 +30,8 @@ from stream_agg.worker.feeding import AggregateFeeder, Feeder, IntakeFeeder
 from stream_agg.worker.health import Health
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.metrics import Metrics
-from stream_agg.worker.priority import Priority
 from stream_agg.worker.scheduler import Scheduler
+from stream_agg.worker.turns import Turns
 
 log = logging.getLogger(__name__)
 
@@ -78,11 +78,11 @@ class Worker:
         watched |= {topics[role].name: topics[role].id for role in settings.sink_roles()}
         self._topic_watcher = TopicWatcher(settings, watched, self._add_source)
         self._lag_watcher = LagWatcher(settings, self._membership)
-        self._metrics, priority = Metrics(self._lag_watcher.lag), Priority()
+        self._metrics, turns = Metrics(self._lag_watcher.lag), Turns()
         upgraded = self._configurer.upgraded
-        self._intake = Intake(settings, topics, self._metrics, priority, upgraded)
+        self._intake = Intake(settings, topics, self._metrics, turns, upgraded)
         self._aggregate = aggregate = Aggregate(
-            *(settings, self._view, self._metrics, priority),
+            *(settings, self._view, self._metrics, turns),
             log_id=topics["shards"].id,
             upgraded=upgraded,
             checkpoints=checkpoints,
@@ -112,7 +112,8 @@ class Worker:
         """Work until `stopping` is set, or until any part fails, and then raise its error."""
         app = App(self._settings.prefix, loop=asyncio.get_running_loop())
         intake = IntakeFeeder(self._settings, app, self._intake, self._metrics)
-        feeders = [intake, AggregateFeeder(self._settings, app, self._aggregate, self._intake)]
+        aggregate = AggregateFeeder(self._settings, app, self._aggregate, self._intake.turns)
+        feeders = [intake, aggregate]
         health = self._health(feeders, intake.holding_back)
         self._metrics.ready.set_function(lambda: not health.why_not_ready())
         probes = {"liveness": health.why_unhealthy, "readiness": health.why_not_ready}

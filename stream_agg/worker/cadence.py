@@ -3,7 +3,7 @@
 from math import inf
 
 LONGEST_PAUSE = 0.05
-_RECORDS_WORTH_A_BATCH = 50
+_RECORDS_WORTH_A_BATCH = 12
 _MEMORY = 0.75
 """The weight that earlier batches keep with each new one."""
 
@@ -11,7 +11,7 @@ _MEMORY = 0.75
 class Cadence:
     """Weighs a batch's fixed cost against the time that its records wait.
 
-    The pause is as long as some dozens of records take to come lately, up to `LONGEST_PAUSE`. So
+    The pause is as long as a dozen records take to come lately, up to `LONGEST_PAUSE`. So
     a trickle shares batches, and a stream that fills them anyway does not wait.
     """
 
@@ -26,11 +26,7 @@ class Cadence:
             self._seconds = _MEMORY * self._seconds + min(now - self._last_batch_at, LONGEST_PAUSE)
             self._last_batch_at = now
 
-    def pause(self, now: float, computing_seconds: float) -> float:
-        """How long to wait before reading, given the time that aggregate last took to compute.
-
-        Batches that came faster than that would not be applied any sooner.
-        """
+    def pause(self, now: float) -> float:
+        """How long to wait before reading."""
         filling_seconds = _RECORDS_WORTH_A_BATCH * self._seconds / max(self._records, 1)
-        gap = min(max(filling_seconds, computing_seconds), LONGEST_PAUSE)
-        return max(self._last_batch_at + gap - now, 0)
+        return max(self._last_batch_at + min(filling_seconds, LONGEST_PAUSE) - now, 0)

@@ -1,17 +1,16 @@
-"""The loops that read batches, hand each to its agent, and then acknowledge it."""
+"""The loops that have each agent read a batch, process it, and then acknowledge it."""
 
 import asyncio
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
+from stream_agg.kafka import clocks
 from stream_agg.kafka.fetching import Fetcher
 from stream_agg.kafka.group import Assignment, Membership
 from stream_agg.kafka.input_reader import WAIT_SECONDS, InputBatch, InputReader
 from stream_agg.kafka.offsets import Offsets, Partition
-from stream_agg.kafka.shard_reader import ShardBatch, ShardReader
+from stream_agg.kafka.shard_reader import ShardReader
 from stream_agg.settings import Settings
 from stream_agg.waiting import Wait
 from stream_agg.worker.agents import App, attach_agent
@@ -19,21 +18,19 @@ from stream_agg.worker.aggregate import Aggregate
 from stream_agg.worker.cadence import Cadence
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.metrics import Metrics
-
-T = TypeVar("T")
+from stream_agg.worker.turns import Turns
 
 _REBALANCE_POLL_SECONDS = 0.02
-_CLOCK_SECONDS = 0.4
-"""How long a shard that gets no events may go without the newest clocks."""
 
 
 class Feeder(ABC):
     """Feeds one agent. Each assignment is read afresh, so what was in flight is read again."""
 
-    def __init__(self, settings: Settings, name: str) -> None:
+    def __init__(self, settings: Settings, app: App, name: str) -> None:
         self._settings = settings
         # A thread each: malloc keeps every thread's peak, so sharing them would add the peaks up.
         self._thread = ThreadPoolExecutor(1, name)
+        self._take_turn = attach_agent(app, name, self._feed, self._thread)
         self.starving, self.working = Wait(), Wait()
 
     async def run(self, membership: Membership, ends: Offsets, stopping: asyncio.Event) -> None:
@@ -47,7 +44,7 @@ class Feeder(ABC):
                 self._begin(assignment, fetcher)
                 while not (stopping.is_set() or assignment.is_revoked):
                     with self.working:
-                        await self._feed(assignment)
+                        await self._take_turn(assignment)
             finally:
                 self._thread.submit(fetcher.close)  # After a read that may still be running.
 
@@ -56,19 +53,14 @@ class Feeder(ABC):
         """Prepare to read the agent's share of a new assignment."""
 
     @abstractmethod
-    async def _feed(self, assignment: Assignment) -> None:
-        """Read one batch, have it processed, and acknowledge it."""
-
-    async def _in_thread(self, call: Callable[..., T], *arguments: object) -> T:
-        return await asyncio.wrap_future(self._thread.submit(call, *arguments))
+    def _feed(self, assignment: Assignment) -> None:
+        """In the agent's thread, read one batch, process it, and acknowledge it."""
 
 
 class IntakeFeeder(Feeder):
     def __init__(self, settings: Settings, app: App, intake: Intake, metrics: Metrics) -> None:
-        super().__init__(settings, "intake")
-        self._hand_over = attach_agent(app, "intake", intake.process, self._thread)
-        self._clocks, self._inputs, self._metrics = intake.clocks, intake.inputs, metrics
-        self._priority, self._cadence = intake.priority, Cadence()
+        super().__init__(settings, app, "intake")
+        self._intake, self._metrics, self._cadence = intake, metrics, Cadence()
         self.holding_back = Wait()
         """Runs while records wait for the schema registry."""
 
@@ -79,27 +71,27 @@ class IntakeFeeder(Feeder):
             for partition, offset in assignment.offsets.items()
             if partition.topic == topic
         }
-        inputs, on_lost = self._inputs, self._metrics.input_lost.inc
+        inputs, on_lost = self._intake.inputs, self._metrics.input_lost.inc
         self._reader = InputReader(
             fetcher, offsets, on_lost, inputs.sources, inputs.lacking_schemas
         )
 
-    async def _feed(self, assignment: Assignment) -> None:
+    def _feed(self, assignment: Assignment) -> None:
         """While shards are owed clocks, go on with more batches, and acknowledge all together."""
-        batch = await self._in_thread(self._read)
+        batch, owed = self._read(), self._intake.clocks
         with assignment.holding() as is_in_time:
             if not is_in_time:
                 return
-            clocks_due_at = time.monotonic() + _CLOCK_SECONDS
+            clocks_due_at = time.monotonic() + clocks.LATEST_SECONDS
             while True:
                 if batch.records:
-                    await self._hand_over(batch.records)
+                    self._intake.process(batch.records)
                 left = clocks_due_at - time.monotonic()
-                if not self._clocks or left <= 0 or assignment.is_revoked:
+                if not owed or left <= 0 or assignment.is_revoked:
                     break
-                batch = await self._in_thread(self._read, left)
-            if self._clocks:
-                await self._in_thread(self._clocks.write)
+                batch = self._read(left)
+            if owed:
+                owed.write()
             assignment.acknowledge(batch.offsets)
         if self._reader.held:
             self.holding_back.begin(certain=True)
@@ -107,8 +99,10 @@ class IntakeFeeder(Feeder):
             self.holding_back.end()
 
     def _read(self, wait: float = WAIT_SECONDS) -> InputBatch:
-        time.sleep(self._cadence.pause(time.monotonic(), self._priority.computing_seconds))
-        self._priority.give_way()
+        self._intake.turns.await_stored()
+        if pause := self._cadence.pause(time.monotonic()):
+            time.sleep(pause)
+        self._intake.turns.give_way()
         batch = self._reader.read(wait)
         self._cadence.note_batch(sum(map(len, batch.records.values())), time.monotonic())
         return batch
@@ -117,30 +111,26 @@ class IntakeFeeder(Feeder):
 class AggregateFeeder(Feeder):
     """Redis says where a shard goes on. Its committed offset only shows the lag to others."""
 
-    def __init__(self, settings: Settings, app: App, aggregate: Aggregate, intake: Intake) -> None:
-        super().__init__(settings, "aggregate")
+    def __init__(self, settings: Settings, app: App, aggregate: Aggregate, turns: Turns) -> None:
+        super().__init__(settings, app, "aggregate")
         self._topic, self._aggregate = settings.topic("shards"), aggregate
-        self._intake = intake
-        self._hand_over = attach_agent(app, "aggregate", self._process, self._thread)
+        self._turns = turns
 
     def _begin(self, assignment: Assignment, fetcher: Fetcher) -> None:
         self._assigned = [each.number for each in assignment.offsets if each.topic == self._topic]
         self._offsets: dict[int, int] = {}
         self._is_new = True
-        self._reader = ShardReader(fetcher, self._topic, self._intake.await_batch)
+        self._reader = ShardReader(fetcher, self._topic, self._turns.await_written)
 
-    async def _feed(self, assignment: Assignment) -> None:
+    def _feed(self, assignment: Assignment) -> None:
         """The first batch is empty and waits for nothing, since it is what claims the shards."""
-        batch = {} if self._is_new else await self._in_thread(self._reader.read, self._offsets)
+        batch = {} if self._is_new else self._reader.read(self._offsets)
         self._is_new = False
         with assignment.holding() as is_in_time:
             if is_in_time:
                 if assignment.is_in_doubt:  # Never take a shard back from what may be its owner.
                     self._assigned = list(self._offsets)
-                self._offsets = await self._hand_over(batch)
+                self._offsets = self._aggregate.process(self._assigned, batch)
                 assignment.acknowledge(
                     {Partition(self._topic, shard): at for shard, at in self._offsets.items()}
                 )
-
-    def _process(self, batch: ShardBatch) -> dict[int, int]:
-        return self._aggregate.process(self._assigned, batch)

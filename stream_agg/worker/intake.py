@@ -27,7 +27,7 @@ from stream_agg.kafka.shard_writer import ShardWriter
 from stream_agg.kafka.topics import Topic
 from stream_agg.settings import Settings
 from stream_agg.worker.metrics import Metrics
-from stream_agg.worker.priority import Priority
+from stream_agg.worker.turns import Turns
 
 log = logging.getLogger(__name__)
 
@@ -45,26 +45,25 @@ class Intake:
         settings: Settings,
         topics: Mapping[str, Topic],
         metrics: Metrics,
-        priority: Priority,
+        turns: Turns,
         upgraded: threading.Event,
     ) -> None:
         self._upgraded, self._max_future_seconds = upgraded, settings.max_future_seconds
         self._quiet_until: dict[Partition, float] = {}
         self._shards = topics["shards"].partitions
         self._topic_ids = {topic.name: topic.id for topic in topics.values()}
-        self._metrics, self.priority = metrics, priority
+        self._metrics, self.turns = metrics, turns
         self.inputs = Inputs(settings)
-        self.publisher = Publisher(settings)
+        self.publisher = Publisher(settings, followed=topics["shards"].name)
         self._writer = ShardWriter(self.publisher, topics["shards"].name)
         self.clocks = OwedClocks(self._writer, self._shards)
-        self._written = threading.Event()
-        self._written.set()
 
     def process(self, batch: Batch) -> None:
         """Return once every record's events are in the shard topic or the dead-letter topic."""
-        self._written = threading.Event()
+        self.turns.begin_writing()
         readers = self._writer.until_accepted(lambda: self._forward(batch))
-        self._written.set()
+        self.clocks.note_delivery()
+        self.turns.end_writing(self.publisher.ends)
         rejections = [rejection for reader in readers for rejection in reader.rejections]
         self.publisher.dead_letter(rejections)
         self.publisher.flush()
@@ -78,10 +77,6 @@ class Intake:
         """From another thread, before any of its records comes."""
         self._topic_ids[name] = topic_id
 
-    def await_batch(self, seconds: float) -> None:
-        """From another thread, wait until the batch in hand, if any, is in the shard topic."""
-        self._written.wait(seconds)
-
     def _forward(self, batch: Batch) -> list[Reader]:
         """One partition's events travel to Kafka while those of the next are packed."""
         now, readers, is_upgraded = time.time(), [], self._upgraded.is_set()
@@ -91,6 +86,7 @@ class Intake:
             )
             self._send(self._read(records, reader), reader)
             readers.append(reader)
+        self.clocks.send_if_due()
         return readers
 
     def _read(self, records: InputRecords, reader: Reader) -> Iterator[_Read]:
@@ -98,7 +94,7 @@ class Intake:
         size = sum(map(len, filter(None, records.values)))
         step = min(_RECORDS_AT_ONCE, 1 + len(records) * _BYTES_AT_ONCE // (size + 1))
         for start in range(0, len(records), step):
-            self.priority.give_way()
+            self.turns.give_way()
             if columns := self.inputs.read_many(records[start : start + step], reader):
                 yield columns
             for kind, alike in groupby(reader.events, type):

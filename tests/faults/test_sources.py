@@ -12,7 +12,7 @@ from stream_agg.kafka.topics import find_topic
 from stream_agg.settings import load_settings
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.metrics import Metrics
-from stream_agg.worker.priority import Priority
+from stream_agg.worker.turns import Turns
 from tests.security.operating import run, says
 from tests.services.registry import Gateway
 from tests.services.rig import wait_for
@@ -110,7 +110,7 @@ def test_a_batch_that_reached_half_the_shards_survives_resharding(make_rig, monk
     settings = load_settings(rig.options | {"config": config}, {})
     theirs = find_topic(settings, topic.name)
     batch = input_records(list(records(settings, theirs)), with_headers=True)
-    intake = Intake(settings, rig.topics | {"source": theirs}, Metrics(), Priority(), upgraded)
+    intake = Intake(settings, rig.topics | {"source": theirs}, Metrics(), Turns(), upgraded)
 
     def send_some(self, *record, **options):
         if options["partition"] < 2:

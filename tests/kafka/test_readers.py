@@ -1,5 +1,6 @@
 """The readers of the input topics and of the shard topic, on a real broker."""
 
+import threading
 from contextlib import closing
 
 import pytest
@@ -7,10 +8,11 @@ from confluent_kafka import Consumer
 
 from stream_agg.demo.services import HOST, free_port
 from stream_agg.errors import StreamAggError
-from stream_agg.kafka import fetching, input_reader
+from stream_agg.kafka import fetching, input_reader, shard_reader
 from stream_agg.kafka.fetching import Fetcher
 from stream_agg.kafka.input_reader import InputReader
 from stream_agg.kafka.offsets import Partition
+from stream_agg.kafka.publisher import Publisher
 from stream_agg.kafka.shard_reader import ShardReader
 from stream_agg.waiting import Wait
 from tests.services.rig import wait_for
@@ -88,6 +90,27 @@ def test_a_hole_in_a_shards_log_is_refused(rig, fetcher):
     producer.produce(topic, b"aborted")
     assert producer.flush(60) == 0
     producer.abort_transaction(60)
-    reader = ShardReader(fetcher, topic, lambda seconds: None)
+    reader = ShardReader(fetcher, topic, lambda seconds: {})
     with pytest.raises(StreamAggError, match="lacks records between offsets 0 and 2 of shard 0"):
         wait_for(lambda: reader.read({0: 0}), 30, every=0)
+
+
+def test_a_batch_holds_all_that_its_own_worker_has_written(rig, fetcher, monkeypatch):
+    monkeypatch.setattr(shard_reader, "_FETCH_SECONDS", 60)
+    topic = rig.topics["shards"].name
+    publisher = Publisher(rig.settings, followed=topic)
+
+    def write(value):
+        publisher.send(topic, None, value, partition=0)
+        publisher.send(rig.topics["metrics"].name, b"key", value)
+        publisher.flush()
+
+    def await_writer(seconds):
+        """The second record is on its way for longer than any wait for another worker's."""
+        threading.Timer(0.2, write, [b"second"]).start()
+        return {0: publisher.ends[0] + 1, 5: 9}
+
+    write(b"first")
+    reader = ShardReader(fetcher, topic, await_writer)
+    assert wait_for(lambda: reader.read({0: 0}), every=0) == {0: [(0, b"first"), (1, b"second")]}
+    wait_for(lambda: publisher.ends == {0: 2})

@@ -11,7 +11,7 @@ from stream_agg.kafka.offsets import Partition
 from stream_agg.kafka.publisher import Publisher
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.metrics import Metrics
-from stream_agg.worker.priority import Priority
+from stream_agg.worker.turns import Turns
 
 
 def deliver(rig, *, shards=None, now=None):
@@ -31,4 +31,4 @@ def deliver(rig, *, shards=None, now=None):
             patch.setattr(Publisher, "send", send_some)
         if now:
             patch.setattr("stream_agg.worker.intake.time", SimpleNamespace(time=lambda: now))
-        Intake(rig.settings, rig.topics, Metrics(), Priority(), upgraded).process(batch)
+        Intake(rig.settings, rig.topics, Metrics(), Turns(), upgraded).process(batch)

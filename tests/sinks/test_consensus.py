@@ -12,7 +12,7 @@ from stream_agg.sinks import consensus
 from stream_agg.store.keys import SharedKeys
 from stream_agg.worker.aggregate import Aggregate
 from stream_agg.worker.metrics import Metrics
-from stream_agg.worker.priority import Priority
+from stream_agg.worker.turns import Turns
 from tests.maintenance.feeding import deliver
 from tests.services.rig import wait_for
 from tests.sinks.tables import assert_has_the_consensus, config_with_sinks, table
@@ -32,7 +32,7 @@ def owner(rig, settings=None):
     """An aggregate agent that has claimed the one shard."""
     settings, upgraded = settings or rig.settings, threading.Event()
     upgraded.set()
-    parts = (settings, rig.view, Metrics(), Priority())
+    parts = (settings, rig.view, Metrics(), Turns())
     agent = Aggregate(*parts, log_id="", upgraded=upgraded)
     wait_for(lambda: agent.process([0], {}), every=0)
     return agent

@@ -28,7 +28,7 @@ from stream_agg.worker.aggregate import Aggregate
 from stream_agg.worker.checkpointing import ModelCheckpointer, checkpoint_topic
 from stream_agg.worker.jobs import Jobs
 from stream_agg.worker.metrics import Metrics
-from stream_agg.worker.priority import Priority
+from stream_agg.worker.turns import Turns
 from tests.streams import assert_same
 
 SHARDS = 2
@@ -94,7 +94,7 @@ def assert_the_log_applies(view, recorded, checkpoints=None):
         for shard, log in enumerate(recorded["shards"])
     }
     metrics, options = Metrics(), {"log_id": "", "upgraded": Event(), "checkpoints": checkpoints}
-    aggregate = Aggregate(view.settings, view, metrics, Priority(), **options)
+    aggregate = Aggregate(view.settings, view, metrics, Turns(), **options)
     assert aggregate.process(range(SHARDS), batch) == {n: len(log) for n, log in batch.items()}
     # `auto` may be improved, so what it computes anew is not compared.
     assert_shows(view, recorded["at_end"], ("probability", "probabilities", "value", "quantiles"))

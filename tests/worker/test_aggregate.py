@@ -5,7 +5,7 @@ from threading import Event
 from stream_agg.kafka.shard_reader import ShardRecord
 from stream_agg.worker import aggregate
 from stream_agg.worker.metrics import Metrics
-from stream_agg.worker.priority import Priority
+from stream_agg.worker.turns import Turns
 from tests.kafka.test_packing import read, records
 from tests.streams import forecast
 
@@ -16,7 +16,7 @@ def test_a_wide_batch_is_committed_in_parts_and_loses_nothing(make_rig, monkeypa
     events = read([forecast("a", at, f"q{at:03}", value=at) for at in range(100)])
     batch = {at: [ShardRecord(0, record)] for at, [record] in enumerate(records(events, shards=4))}
     agent = aggregate.Aggregate(
-        rig.settings, rig.view, Metrics(), Priority(), log_id="", upgraded=Event()
+        rig.settings, rig.view, Metrics(), Turns(), log_id="", upgraded=Event()
     )
     commit, sizes = agent.store.commit, []
     monkeypatch.setattr(agent.store, "commit", lambda work: sizes.append(len(work)) or commit(work))

@@ -1,10 +1,17 @@
 """Shards without events get the clocks less often, but always in time."""
 
+from threading import Event
+
 import pytest
 
-from stream_agg.kafka import shard_log
-from tests.services.rig import wait_for
-from tests.streams import exclusion, forecast, question
+from stream_agg.events.records import InputRecords
+from stream_agg.kafka import clocks, shard_log
+from stream_agg.kafka.offsets import Partition
+from stream_agg.worker.intake import Intake
+from stream_agg.worker.metrics import Metrics
+from stream_agg.worker.turns import Turns
+from tests.services.rig import as_bytes, wait_for
+from tests.streams import START, exclusion, forecast, question
 
 pytestmark = pytest.mark.usefixtures("apache_kafka")
 
@@ -50,3 +57,26 @@ def test_an_exclusion_does_not_overtake_the_clock_that_closes_a_question(rig):
     rig.drain()
     closed = [event for event in rig.consensus().values() if event["question"] != "other"]
     assert [(event["status"], event["value"]) for event in closed] == [("closed", 2)] * len(NAMES)
+
+
+def test_clocks_that_are_due_travel_with_a_batch(make_rig, monkeypatch):
+    rig, upgraded = make_rig(shards=4, partitions=1), Event()
+    intake = Intake(rig.settings, rig.topics, Metrics(), Turns(), upgraded)
+
+    def process(time):
+        records = InputRecords([as_bytes(forecast("a", time, value=1))], [None], [time], [time])
+        intake.process({Partition(rig.topics["forecasts"].name, 0): records})
+
+    monkeypatch.setattr(clocks, "_DUE_SECONDS", 3600)
+    process(1)
+    intake.clocks.write()
+    process(2)
+    assert intake.clocks
+    assert sorted(rig.ends("shards")) == [2, 2, 2, 3]
+
+    intake.clocks.write()
+    monkeypatch.setattr(clocks, "_DUE_SECONDS", 0)
+    process(3)
+    assert not intake.clocks
+    newest = {r.partition(): shard_log.unpack(r.value(), 0, 0) for r in rig.records("shards")}
+    assert [packet.clocks for packet in newest.values()] == [{"default": START + 3}] * 4
