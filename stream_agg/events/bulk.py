@@ -7,12 +7,14 @@ item by item through the usual checks, so only they decide what is refused and w
 import struct
 from collections.abc import Sequence
 from itertools import starmap
-from operator import itemgetter
+from typing import Any
 
 import numpy as np
+from msgspec.structs import astuple
 
 from stream_agg.events import limits, validation
 from stream_agg.events.columns import Columns, Contents
+from stream_agg.events.quantile_rows import QuantileRow, without_row
 from stream_agg.events.records import InputRecords
 from stream_agg.events.times import check_timestamp, parse_times
 from stream_agg.events.valid import INDEX_BITS, pack_values
@@ -44,7 +46,7 @@ def forecasts(events: Sequence[ForecastEvent], records: InputRecords) -> Columns
         stamps=records.stamps,
         forecasters=_identifiers([each.forecaster for each in events]),
         contents=_of_one_form(events)
-        or Contents.of([validation.forecast(each, 0, 0) for each in events]),
+        or Contents.of([validation.forecast(without_row(each), 0, 0) for each in events]),
     )
 
 
@@ -73,21 +75,17 @@ def _of_one_form(events: Sequence[ForecastEvent]) -> Contents | None:
     return _at_the_same_levels(quantiles) if len(quantiles) == count else None
 
 
-def _at_the_same_levels(quantiles: list[dict[str, float]]) -> Contents | None:
-    keys, count = tuple(quantiles[0]), len(quantiles)
-    if not 1 < len(keys) <= limits.MAX_LEVELS or sum(map(len, quantiles)) != len(keys) * count:
+def _at_the_same_levels(quantiles: list[Any]) -> Contents | None:
+    """The decoder has made rows of them all, or of none."""
+    if not isinstance(first := quantiles[0], QuantileRow):
         return None
-    levels, disordered = validation.levels(keys)
-    row = struct.Struct(f"<{len(keys)}d")
-    try:
-        packed = b"".join(starmap(row.pack, map(itemgetter(*keys), quantiles)))
-    except KeyError:
-        return None
-    table = np.frombuffer(packed, "<f8").reshape(count, -1)
-    if disordered or (table[:, 1:] < table[:, :-1]).any():
+    row = struct.Struct(f"<{len(astuple(first))}d")
+    packed = b"".join(starmap(row.pack, map(astuple, quantiles)))
+    table = np.frombuffer(packed, "<f8").reshape(len(quantiles), -1)
+    if (table[:, 1:] < table[:, :-1]).any():
         return None
     is_sound = _are_within([table.min(), table.max()], *_NUMBERS)
-    return Contents([("quantile", levels, row.size)], packed, [None]) if is_sound else None
+    return Contents([("quantile", first.levels, row.size)], packed, [None]) if is_sound else None
 
 
 def _are_within(numbers: list[float], low: float, high: float) -> bool:

@@ -9,9 +9,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from stream_agg.events import foreign, limits
+from stream_agg.events import foreign, limits, quantile_rows
 from stream_agg.events.rejection import Reason, RefusedError
-from stream_agg.events.wire import InputEvent
+from stream_agg.events.wire import ForecastEvent, InputEvent
 
 REGISTRY_PREFIX_BYTES = 5
 
@@ -22,6 +22,7 @@ _STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 _LIKE_JSON = re.compile(rb'[\s\[]*\{\s*"')
 _NOT_AN_EVENT = re.compile(r"missing required field|`\$\.type`")
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_QUANTILES = b'"quantiles"'
 _OPEN_BRACE, _OPEN_BRACKET, _UNDERSCORE = b"{[_"
 
 
@@ -82,6 +83,7 @@ def events(values: Sequence[bytes | None], keys: Sequence[bytes | None]) -> list
     """The `event` in each record's `payload`. A refusal does not say which record is at fault.
 
     The texts are joined only to be checked. Each is decoded alone, so none runs on into the next.
+    If all quantiles have the same levels, they may come as a `QuantileRow` each.
     """
     texts = [value if value and value[0] == _OPEN_BRACE else payload(value) for value in values]
     sizes = np.fromiter(map(len, texts), np.intp, len(texts))
@@ -97,7 +99,8 @@ def events(values: Sequence[bytes | None], keys: Sequence[bytes | None]) -> list
     try:
         if not joined.isascii():
             joined.decode()
-        return list(map(_decode_event, texts))
+        events = _with_rows(texts) if _QUANTILES in joined else None
+        return events or list(map(_decode_event, texts))
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise _refusal(error) from None
 
@@ -122,6 +125,16 @@ def framed(value: bytes | None) -> foreign.Foreign | None:
 
 def too_large() -> RefusedError:
     return RefusedError("limit", f"the record has more than {limits.MAX_RECORD_BYTES} bytes")
+
+
+def _with_rows(texts: list[bytes]) -> list[InputEvent] | None:
+    """The events, if all quantiles fit the row that the first of them calls for."""
+    first = _decode_event(next(text for text in texts if _QUANTILES in text))
+    keys = tuple(first.quantiles or ()) if isinstance(first, ForecastEvent) else ()
+    if decode := quantile_rows.decoder_for(keys):
+        with suppress(msgspec.ValidationError):
+            return list(map(decode, texts))
+    return None
 
 
 def _check_size(size: int, limit: int = limits.MAX_EVENT_BYTES) -> None:

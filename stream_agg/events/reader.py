@@ -91,14 +91,14 @@ class Reader:
     def _take_forecasts(self, records: InputRecords) -> tuple[Columns | None, InputRecords]:
         """The forecasts by column, if they can be taken, and the records that are left."""
         given = decoding.events(records.values, records.keys)
-        forecasts = [each for each in given if type(each) is ForecastEvent]
+        forecasts = [each for each in given if isinstance(each, ForecastEvent)]
         taken, left = records, InputRecords()
         if len(forecasts) < len(given):
-            types = list(map(type, given))
-            if not forecasts or ForecasterEvent in types:
+            if not forecasts or ForecasterEvent in map(type, given):
                 return None, records
-            taken = records.where([each is ForecastEvent for each in types])
-            left = records.where([each is not ForecastEvent for each in types])
+            are_forecasts = [isinstance(each, ForecastEvent) for each in given]
+            taken = records.where(are_forecasts)
+            left = records.where([not each for each in are_forecasts])
         columns = bulk.forecasts(forecasts, taken)
         forms = columns.contents.forms
         if not self.is_upgraded and any(form and type(form[1]) is WholeForm for form in forms):

@@ -1,10 +1,13 @@
 """Reading many records at once gives just what reading each alone does."""
 
+from unittest.mock import patch
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import asdict
 
+from stream_agg.events import validation
 from stream_agg.events.columns import WORTH_COLUMNS, Columns
 from stream_agg.events.reader import Reader
 from stream_agg.events.records import InputRecords
@@ -25,6 +28,7 @@ CONTENTS = [
     {"interval": {"lower": 1, "upper": 2, "level": 0.8}},
     {"probability": 0.25, "crowd_probability": 0.5},
 ]
+REVERSED = {"0.9": 3, "0.5": 2, "0.1": 1}
 TIMES = [format_time(START + 0.5), at(1), None, "2020-01-01T09:30:00", str(at(1))]
 CHANGES = [
     *CONTENTS,
@@ -39,12 +43,18 @@ CHANGES = [
     *({"quantiles": {"0.1": low, "0.5": 2, "0.9": 3}} for low in (-1e101, 2.5)),
     {"quantiles": {"0.1": 1, "0.5": 2, "0.9": 1e101}},
     {"quantiles": {"0.1": 1, "0.5": 2, "0.8": 3}},
-    {"quantiles": {"0.9": 3, "0.5": 2, "0.1": 1}},
+    {"quantiles": REVERSED},
     {"quantiles": {"0.9": 1, "0.5": 2, "0.1": 3}},
     {"quantiles": {"0.1": 1, "0.5": 2, "0.9": 3, "0.95": 4}},
     {"quantiles": {"0.9": 1, "0.1": 2}},
     {"quantiles": {"1.5": 1}},
     {"quantiles": {}},
+    {"quantiles": {"0.1": 1, "0.5": 2}},
+    {"quantiles": {"0.1": 1, "0.5": None, "0.9": 3}},
+    {"quantiles": {"0.1": 1, "0.10": 1, "0.9": 3}},
+    {"quantiles": {" 0.1": 1, "0.5\n": 2, "0.9": 3}},
+    {"quantiles": {"0.1": 1, "٠.٥": 2}},
+    {"note": {"quantiles": {"0.2": 1, "0.3": 2}}},
     {"quantiles": {str(n / 200): n for n in range(1, 130)}},
     {"probabilities": {}},
     {"crowd_probability": 2},
@@ -111,6 +121,14 @@ def test_one_odd_record_changes_nothing_for_the_others(content, time):
         assert_read_alike(among(base, [odd]))
     for stamp in (-1, 0, START, at(5000)):
         assert_read_alike(among(base, [base], stamp))
+
+
+def test_quantiles_at_the_same_levels_need_no_check_of_their_own():
+    records = among(usual(CONTENTS[2], TIMES[0]), [usual({"quantiles": REVERSED}, TIMES[0])])
+    records.values[0] = as_bytes(question(kind="quantile"))
+    with patch.object(validation, "forecast", side_effect=AssertionError):
+        assert Reader("input", 0, NOW).read_many(records)
+    assert assert_read_alike(records)
 
 
 @pytest.mark.parametrize("content", CONTENTS[:3])
