@@ -14,6 +14,11 @@ from stream_agg.kafka import shard_log
 from stream_agg.kafka.folding import EventTable, Folded
 from stream_agg.methods.arrays import Ints
 
+_FULL = 0.8
+"""The share of a record that a packet is meant to fill, since the shards get uneven parts."""
+_FORECAST_BYTES = 80
+"""About what a forecast takes in a packet, apart from its values and its original bytes."""
+
 _shard_of = lru_cache(maxsize=2**15)(shard_of)
 
 
@@ -114,3 +119,29 @@ class Packer:
         for part, part_clocks in halves:
             [half] = self._filled(table.fold(part) if len(part) else (), 1, part_clocks)
             yield from self._packed(half, limit, part)
+
+
+def packers(
+    blank: Packet, shards: int, read: Iterable[Sequence[Event] | Columns], limit: int
+) -> Iterator[Packer]:
+    """Successive packers, each with about as many events as fit a record for every shard.
+
+    To halve a packet that is too large, its events must be folded again. `read` gives the events
+    of some records by column, and then the other events of the same records. So it can be cut
+    only before columns.
+    """
+    packer, size = Packer(blank, shards), 0
+    for events in read:
+        if isinstance(events, Columns):
+            more = _bytes_in_packets(events)
+            if size and size + more > _FULL * limit * shards:
+                yield packer
+                packer, size = Packer(blank, shards), 0
+            size += more
+        packer.add(events)
+    yield packer
+
+
+def _bytes_in_packets(forecasts: Columns) -> int:
+    originals = sum(map(len, filter(None, forecasts.raws)))
+    return originals + len(forecasts.contents.values) + _FORECAST_BYTES * len(forecasts.raws)

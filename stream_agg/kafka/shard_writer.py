@@ -34,7 +34,8 @@ _ADVICE = "raise that topic's max.message.bytes"
 class ShardWriter:
     def __init__(self, publisher: Publisher, topic: str) -> None:
         self._publisher, self._topic = publisher, topic
-        self._limit = PACKET_BYTES
+        self.limit = PACKET_BYTES
+        """The most bytes that a record may have, as far as is known."""
         self._largest_whole_model = MAX_MESSAGE_BYTES
 
     def until_accepted(self, write: Callable[[], T]) -> T:
@@ -48,10 +49,10 @@ class ShardWriter:
                 self._publisher.flush()
                 return result
             except RecordTooLargeError as error:
-                if self._limit // 2 < _SMALLEST_LIMIT:
+                if self.limit // 2 < _SMALLEST_LIMIT:
                     raise RecordTooLargeError(f"{error}; {_ADVICE}") from None
-                self._limit //= 2
-                log.info("making the shard topic's records smaller", extra={"bytes": self._limit})
+                self.limit //= 2
+                log.info("making the shard topic's records smaller", extra={"bytes": self.limit})
 
     def send_events(self, packer: Packer, passed_over: Iterable[int] = ()) -> list[Rejection]:
         """Send a packer's events, within `until_accepted`. Return those that no record holds.
@@ -59,7 +60,7 @@ class ShardWriter:
         The shards in `passed_over` must have no events, and do not get the clocks either.
         """
         rejections = []
-        by_shard = dict(enumerate(packer.records(self._limit)))
+        by_shard = dict(enumerate(packer.records(self.limit)))
         for shard in passed_over:
             by_shard.pop(shard, None)
         for index, records in enumerate(zip_longest(*by_shard.values())):
@@ -77,7 +78,7 @@ class ShardWriter:
     def send_exclusion(self, exclusion: Exclusion, shards: int) -> list[Rejection]:
         """Send a copy to every shard, within `until_accepted`, unless no record holds it."""
         record = shard_log.pack(exclusion)
-        if exclusion.origin and len(record) > self._limit:
+        if exclusion.origin and len(record) > self.limit:
             return [self._too_large(exclusion.origin)]
         self._publisher.send(self._topic, None, record, partition=0)
         if len(record) > _SMALLEST_LIMIT:
@@ -119,7 +120,7 @@ class ShardWriter:
 
     def _write_slices(self, refresh: Refresh, shard: int) -> None:
         questions, record = refresh.questions, shard_log.pack(refresh)
-        if len(record) <= self._limit or len(questions) < 2:
+        if len(record) <= self.limit or len(questions) < 2:
             self._write(record, shard)
             return
         middle = len(questions) // 2
@@ -127,7 +128,7 @@ class ShardWriter:
         self._write_slices(replace(refresh, questions=questions[middle:]), shard)
 
     def _write_parts(self, model: FittedModel, shards: Collection[int]) -> None:
-        for part in model_parts.split(model, self._limit):
+        for part in model_parts.split(model, self.limit):
             self._write(shard_log.pack(Packet("", "", 0, 0.0, [], {}, model_part=part)), *shards)
 
     def _write(self, record: bytes, *shards: int) -> None:

@@ -21,7 +21,7 @@ from stream_agg.kafka.clocks import OwedClocks
 from stream_agg.kafka.input_reader import Batch
 from stream_agg.kafka.inputs import Inputs
 from stream_agg.kafka.offsets import Partition
-from stream_agg.kafka.packing import Packer
+from stream_agg.kafka.packing import Packer, packers
 from stream_agg.kafka.publisher import Publisher
 from stream_agg.kafka.shard_writer import ShardWriter
 from stream_agg.kafka.topics import Topic
@@ -106,19 +106,25 @@ class Intake:
         """Send one partition's events in their order, and add to the reader's rejections."""
         topic = reader.topic
         blank = Packet(topic, self._topic_ids[topic], reader.partition, reader.now, [], {})
-        stretches: Iterable[tuple[bool, Iterable[Any]]]
-        stretches = groupby(read, lambda each: isinstance(each, Exclusion))
-        for index, (are_exclusions, stretch) in enumerate(stretches):
+        for index, part in enumerate(self._parts(read, blank)):
             if index:
                 self.publisher.flush()  # Nothing may overtake a record that the broker refuses.
-            if are_exclusions:
-                for exclusion in stretch:
-                    reader.rejections += self._send_exclusion(exclusion)
+            if isinstance(part, Packer):
+                reader.rejections += self._writer.send_events(part, self.clocks.defer(part))
             else:
-                packer = Packer(blank, self._shards)
-                for events in stretch:
-                    packer.add(events)
-                reader.rejections += self._writer.send_events(packer, self.clocks.defer(packer))
+                for exclusion in part:
+                    reader.rejections += self._send_exclusion(exclusion)
+
+    def _parts(
+        self, read: Iterable[_Read], blank: Packet
+    ) -> Iterator[Packer | Iterable[Exclusion]]:
+        stretches: Iterable[tuple[bool, Iterable[Any]]]
+        stretches = groupby(read, lambda each: isinstance(each, Exclusion))
+        for are_exclusions, stretch in stretches:
+            if are_exclusions:
+                yield stretch
+            else:
+                yield from packers(blank, self._shards, stretch, self._writer.limit)
 
     def _send_exclusion(self, exclusion: Exclusion) -> list[Rejection]:
         if self.clocks:  # It must not reach a question that an earlier event has closed.

@@ -13,7 +13,7 @@ from stream_agg.events.output import encode
 from stream_agg.events.reader import Reader
 from stream_agg.events.records import InputRecords
 from stream_agg.kafka import packing, shard_log
-from stream_agg.kafka.packing import Packer
+from stream_agg.kafka.packing import Packer, packers
 from stream_agg.kafka.shard_writer import PACKET_BYTES
 from stream_agg.settings import Settings
 from tests.engine.test_order import histories
@@ -23,10 +23,16 @@ from tests.streams import START, forecast, resolution
 NOW = 2.0 * START
 
 
+def as_records(events):
+    offsets = list(range(len(events)))
+    keys, stamps = [b"key %d" % at for at in offsets], [at % 3 for at in offsets]
+    return InputRecords(list(map(as_bytes, events)), keys, offsets, stamps)
+
+
 def read(events):
     reader = Reader("input", 0, NOW)
-    for offset, event in enumerate(events):
-        reader.read(as_bytes(event), b"key %d" % offset, offset, offset % 3)
+    for record in as_records(events):
+        reader.read(*record)
     assert not reader.rejections
     return reader.events
 
@@ -106,14 +112,7 @@ def test_events_that_were_read_by_column_are_packed_as_any_others(count, limit):
         for at in range(count)
     ]
     stream[-1] = forecast("a", 1, probability=0.5, crowd_probability=0.1, note="x" * 4000)
-    offsets = list(range(count))
-    given = InputRecords(
-        list(map(as_bytes, stream)),
-        [b"key %d" % at for at in offsets],
-        offsets,
-        [at % 3 for at in offsets],
-    )
-    packer = Packer(Packet("input", "", 0, NOW, [], {}), 2)
+    given, packer = as_records(stream), Packer(Packet("input", "", 0, NOW, [], {}), 2)
     for start in range(0, count, 250):
         reader = Reader("input", 0, NOW)
         packer.add(reader.read_many(given[start : start + 250]) or [])
@@ -124,6 +123,25 @@ def test_events_that_were_read_by_column_are_packed_as_any_others(count, limit):
         assert unfolded == [e for e in events if shard_of(e.domain, e.question, 2) == shard]
     if count > packing.WORTH_COLUMNS:
         assert found == records(events, 2, limit)
+
+
+def test_a_long_backlog_is_cut_in_order_into_packets_that_need_no_halving():
+    stream = [
+        forecast(f"f{at}", at, f"q{at % 200}", value=at) if at % 50 else resolution(at, outcome=1)
+        for at in range(6000)
+    ]
+    limit, parts = 150_000, []
+    for start in range(0, len(stream), 300):
+        reader = Reader("input", 0, NOW)
+        parts += [reader.read_many(as_records(stream)[start : start + 300]), reader.events]
+    logs = [[], []]
+    for packer in packers(Packet("input", "", 0, NOW, [], {}), 2, parts, limit):
+        for log, [record] in zip(logs, packer.records(limit), strict=True):
+            log.append(shard_log.unpack(record, 0, 0))
+    for shard, log in enumerate(logs):
+        assert 2 < len(log) < 8
+        own = [each for each in read(stream) if shard_of(each.domain, each.question, 2) == shard]
+        assert [event for packet in log for event in packet.unfolded()] == own
 
 
 def test_each_shard_gets_its_own_questions_and_all_clocks():
