@@ -1,4 +1,4 @@
-"""The Faust app and its agents, which are given their turns over in-memory channels.
+"""The Faust app and its agents, which get their orders over in-memory channels.
 
 Faust's own consumer costs more for each record than all of our processing, and acknowledges a
 record even when its agent fails. So librdkafka does the reading, and Faust runs without Kafka.

@@ -21,6 +21,10 @@ from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.turns import Turns
 
 _REBALANCE_POLL_SECONDS = 0.02
+_SPELL_SECONDS = 0.5
+"""An agent goes on with batches for so long at a time. A trip to the event loop between any two
+would add a tenth to the cost of small ones.
+"""
 
 
 class Feeder(ABC):
@@ -30,11 +34,12 @@ class Feeder(ABC):
         self._settings = settings
         # A thread each: malloc keeps every thread's peak, so sharing them would add the peaks up.
         self._thread = ThreadPoolExecutor(1, name)
-        self._take_turn = attach_agent(app, name, self._feed, self._thread)
+        self._give = attach_agent(app, name, self._feed_for_a_spell, self._thread)
         self.starving, self.working = Wait(), Wait()
 
     async def run(self, membership: Membership, ends: Offsets, stopping: asyncio.Event) -> None:
         """Feed the agent until `stopping`, and finish the batch in hand."""
+        self._stopping = stopping
         while not stopping.is_set():
             if not (assignment := membership.assignment):
                 await asyncio.sleep(_REBALANCE_POLL_SECONDS)
@@ -42,11 +47,19 @@ class Feeder(ABC):
             fetcher = Fetcher(self._settings, ends, self.starving)
             try:
                 self._begin(assignment, fetcher)
-                while not (stopping.is_set() or assignment.is_revoked):
+                while self._may_go_on(assignment):
                     with self.working:
-                        await self._take_turn(assignment)
+                        await self._give(assignment)
             finally:
                 self._thread.submit(fetcher.close)  # After a read that may still be running.
+
+    def _may_go_on(self, assignment: Assignment) -> bool:
+        return not (self._stopping.is_set() or assignment.is_revoked)
+
+    def _feed_for_a_spell(self, assignment: Assignment) -> None:
+        until = time.monotonic() + _SPELL_SECONDS
+        while self._may_go_on(assignment) and time.monotonic() < until:
+            self._feed(assignment)
 
     @abstractmethod
     def _begin(self, assignment: Assignment, fetcher: Fetcher) -> None:
