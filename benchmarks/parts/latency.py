@@ -1,8 +1,10 @@
 """Latency at 2,000 events/s and processor time at 200, over those of the released commit."""
 
+import sys
 from functools import partial
 from itertools import islice
 from operator import attrgetter
+from pathlib import Path
 from statistics import median
 
 from benchmarks.comparing import at_most, in_turns, middle, ratios, result, results_table
@@ -12,6 +14,7 @@ from benchmarks.workload import Workload
 from tests.services import released
 
 TURNS = 1
+_RELAY = [sys.executable, Path(__file__).parents[1].resolve() / "relay.py"]
 
 
 def run(kafka, folder, options):
@@ -24,7 +27,10 @@ def run(kafka, folder, options):
         new, old = ([turn[2000] for turn in each] for each in runs)
         target = at_most(1 / 3 if kind == "quantile" else 1 / 2)
         compare_p99(f"p99 at 2,000 events/s, {kind}, over the release's", new, old, target)
-        if 200 in rates:
+        if kind == options.kinds[0]:
+            floors = [_floor(kafka, folder, options, kind) for _ in old]
+            what = f"p99 at 2,000 events/s, {kind}, of an idle relay, over the release's"
+            compare_p99(what, floors, old, None)
             new, old = ([turn[200] for turn in each] for each in runs)
             what = f"Processor time at 200 events/s, {kind}, over the release's"
             compare_cores(what, new, old, at_most(1 / 2))
@@ -53,3 +59,11 @@ def _measure(kafka, folder, options, kind, rates, program=None):
         rig.start(program=program)
         fill(rig, islice(workload, options.history))
         return {rate: pace(rig, workload, rate, options.seconds) for rate in rates}
+
+
+def _floor(kafka, folder, options, kind):
+    with fresh_rig(kafka, folder) as rig:
+        workload = Workload(kind)
+        rig.start(program=_RELAY)
+        pace(rig, workload, 2000, 1)  # Its clients connect with the first records.
+        return pace(rig, workload, 2000, options.seconds)

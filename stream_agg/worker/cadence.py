@@ -2,8 +2,8 @@
 
 from math import inf
 
-LONGEST_PAUSE = 0.05
-_RECORDS_WORTH_A_BATCH = 12
+LONGEST_PAUSE = 0.07
+_RECORDS_WORTH_A_BATCH = 14
 _MEMORY = 0.75
 """The weight that earlier batches keep with each new one."""
 
@@ -11,8 +11,8 @@ _MEMORY = 0.75
 class Cadence:
     """Weighs a batch's fixed cost against the time that its records wait.
 
-    The pause is as long as a dozen records take to come lately, up to `LONGEST_PAUSE`. So
-    a trickle shares batches, and a stream that fills them anyway does not wait.
+    The pause is as long as a small batch takes to fill lately, up to `LONGEST_PAUSE`. So a trickle
+    shares batches, and a stream that fills them anyway does not wait.
     """
 
     def __init__(self) -> None:

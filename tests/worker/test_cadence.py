@@ -15,7 +15,7 @@ def pause_after(cadence, rate, since):
 def test_the_pause_follows_the_rate_up_and_down():
     cadence = Cadence()
     assert pause_after(cadence, 100, since=0) == pytest.approx(LONGEST_PAUSE)
-    assert pause_after(cadence, 2000, since=3) == pytest.approx(0.006)
+    assert pause_after(cadence, 2000, since=3) == pytest.approx(0.007)
     assert pause_after(cadence, 100, since=6) == pytest.approx(LONGEST_PAUSE)
 
 
@@ -24,7 +24,7 @@ def test_a_stream_that_starts_after_a_silence_soon_waits_less():
     pause_after(cadence, 100, since=0)
     cadence.note_batch(5, now=60)
     assert cadence.pause(60) == pytest.approx(LONGEST_PAUSE)
-    for now in (60.05, 60.1, 60.15):
+    for now in (60.07, 60.14, 60.21):
         cadence.note_batch(100, now)
     assert cadence.pause(now) < 0.2 * LONGEST_PAUSE
 
