@@ -4,7 +4,6 @@ import logging
 import threading
 import time
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
 from typing import cast
@@ -13,7 +12,13 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Topic
 
 from stream_agg.kafka.clients import QUIET, consumer_config, create, request_timeout
 from stream_agg.kafka.failures import raise_unless_passing
-from stream_agg.kafka.offsets import Offsets, Partition, starts_and_ends, to_librdkafka
+from stream_agg.kafka.offsets import (
+    Offsets,
+    Partition,
+    ask_for_leaders,
+    starts_and_ends,
+    to_librdkafka,
+)
 from stream_agg.settings import Settings
 from stream_agg.waiting import Wait
 
@@ -76,7 +81,7 @@ class Fetcher:
         if offsets:
             self._consumer.incremental_assign(to_librdkafka(offsets))
             self._progress |= {partition: _Progress(at) for partition, at in offsets.items()}
-            self._ask_for_leaders({partition.topic for partition in offsets})
+            self._ask_about_new({partition.topic for partition in offsets})
 
     def stop(self, partitions: Collection[Partition]) -> None:
         """Stop fetching the partitions, and drop what was fetched ahead for them."""
@@ -112,13 +117,10 @@ class Fetcher:
         self._starving.end()
         close_in_background(self._consumer)
 
-    def _ask_for_leaders(self, topics: Collection[str]) -> None:
+    def _ask_about_new(self, topics: set[str]) -> None:
         """Left to itself, the client asks about a topic that is new to it up to a second later."""
-        for topic in topics:
-            if topic not in self._asked_about:
-                self._asked_about.add(topic)
-                with suppress(KafkaException):  # The client takes in the answer when it comes.
-                    self._consumer.list_topics(topic, timeout=0)
+        ask_for_leaders(self._consumer, topics - self._asked_about)
+        self._asked_about |= topics
 
     def _sort(self, messages: list[Message]) -> Records:
         """The records by partition. The notices and errors among the messages are dealt with."""

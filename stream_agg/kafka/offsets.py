@@ -1,6 +1,7 @@
 """Partitions, and asking the brokers where they start and end."""
 
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, Consumer, KafkaException, TopicPartition
@@ -39,6 +40,13 @@ def starts_and_ends(
     return {each: (starts[each], ends[each]) for each in partitions}
 
 
+def ask_for_leaders(consumer: Consumer, topics: Iterable[str]) -> None:
+    """Have the client find out who leads the topics' partitions. This does not wait for it."""
+    for topic in topics:
+        with suppress(KafkaException):  # The client takes in the answer when it comes.
+            consumer.list_topics(topic, timeout=0)
+
+
 def to_librdkafka(offsets: Offsets) -> list[TopicPartition]:
     return [TopicPartition(*partition, offset) for partition, offset in offsets.items()]
 
@@ -56,8 +64,16 @@ def from_librdkafka(answers: Iterable[TopicPartition]) -> Offsets:
 def _ask(
     consumer: Consumer, partitions: Collection[Partition], bound: int, timeout: float
 ) -> Offsets:
-    """Kafka's protocol asks for a bound as for a timestamp, in one request to each broker."""
+    """Kafka's protocol asks for a bound as for a timestamp, in one request to each broker.
+
+    librdkafka follows a change of leader only for the partitions that it fetches. For others it
+    would go on asking a broker that is dead, or that no longer leads them.
+    """
     if not partitions:
         return {}
     wanted = to_librdkafka(dict.fromkeys(partitions, bound))
-    return from_librdkafka(consumer.offsets_for_times(wanted, timeout=timeout))
+    try:
+        return from_librdkafka(consumer.offsets_for_times(wanted, timeout=timeout))
+    except KafkaException:
+        ask_for_leaders(consumer, {each.topic for each in partitions})
+        raise

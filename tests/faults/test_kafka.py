@@ -115,6 +115,7 @@ def test_partitions_added_to_an_input_topic_are_read_from_their_start(rig):
     topic = rig.topics["forecasts"].name
     rig.admin.create_partitions([NewPartitions(topic, 5)])[topic].result()
     rig.topics["forecasts"] = replace(rig.topics["forecasts"], partitions=5)
+    rig.await_leaders(rig.topics["forecasts"])
     producer = rig.producer()
     for number, event in enumerate(events()):
         producer.produce(topic, event, partition=number % 5)

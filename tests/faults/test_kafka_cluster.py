@@ -49,6 +49,7 @@ def test_one_broker_of_three_fails(cluster, rig, role, fault):
     load.await_progress(rig.workers[0])
     fault(victim)
     time.sleep(LONGEST_PAUSE + 5)
+    wait_for(lambda: all(worker.get("/readyz")[0] == 200 for worker in rig.workers), 15)
     cluster.heal()
     assert_unharmed(rig, load, ticker)
 

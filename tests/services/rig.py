@@ -152,9 +152,12 @@ class Rig:
 
     def forget_topics(self):
         """Look at them afresh, as after the shard topic was made again."""
+        self._reconnect()
+        self._topics = self._view = None
+
+    def _reconnect(self):
         self._offsets.close()
         self._offsets = Consumer(self._client | {"group.id": self.settings.prefix})
-        self._topics = self._view = None
 
     def environment(self, **options):
         given = (self.options | options).items()
@@ -197,8 +200,12 @@ class Rig:
         asked = [TopicPartition(each.topic, each.partition, edge) for each in partitions]
 
         def ask(question, timeout):
-            found = self._offsets.offsets_for_times(question, timeout=timeout)
-            return all(each.offset >= 0 and not each.error for each in found) and found
+            with suppress(KafkaException):
+                found = self._offsets.offsets_for_times(question, timeout=timeout)
+                if all(each.offset >= 0 and not each.error for each in found):
+                    return found
+            self._reconnect()  # The client would go on asking the leaders that it knows.
+            return None
 
         return [each.offset for each in _patiently(ask, asked)]
 
