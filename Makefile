@@ -37,7 +37,7 @@ BENCH = $(BIN)/python -m benchmarks.speed $(PARTS) --quix .venv/quix/bin/python 
 bench: .venv/installed-dev .venv/quix ## Speed, latency and memory; PARTS=idle TURNS=3 choose
 	$(BENCH)
 
-bench-quick: .venv/installed-dev .venv/quix ## The same rows at smaller sizes
+bench-quick: .venv/installed-dev .venv/quix ## Smaller sizes, and without `checkpoints` and `sources`
 	$(BENCH) --quick
 
 accuracy: .venv/installed ## Score `auto` on the real streams in DATA

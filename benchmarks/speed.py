@@ -19,19 +19,17 @@ from benchmarks.rigs import fresh_rig
 from benchmarks.workload import Workload
 from tests.services.kafka import ApacheKafka
 
-PARTS = [
-    *("throughput", "latency", "crowd", "open_questions"),
-    *("idle", "replay", "checkpoints", "scale_out", "sources"),
-]
+QUICK_PARTS = ["throughput", "latency", "crowd", "open_questions", "idle", "replay", "scale_out"]
+PARTS = [*QUICK_PARTS, "checkpoints", "sources"]
 PARTS_ON_REQUEST = ["release", "growth", "storage"]
 
 SIZES = {
-    "events": (500_000, 50_000, "in a backlog or a burst"),
+    "events": (500_000, 30_000, "in a backlog or a burst"),
     "faust_events": (60_000, 5000, "how much of a backlog the idle Faust agent reads"),
-    "history": (120_000, 10_000, "events before latency is measured"),
+    "history": (120_000, 6000, "events before latency is measured"),
     "seconds": (20, 2, "of steady load"),
     "crowd": (9000, 1000, "forecasters on each question of `crowd`"),
-    "questions": (200_000, 10_000, "in `open_questions`"),
+    "questions": (200_000, 6000, "in `open_questions`"),
     "domains": (300, 30, "in `idle`"),
     "idle_seconds": (60, 3, "in `idle`"),
     "replay_events": (0, 2000, "in `replay`; 0 for the whole stream"),
@@ -52,7 +50,7 @@ def main():
         kafka = ApacheKafka(folder, _KAFKA_DEFAULTS, long_run=True)
         try:
             _warm_up(kafka, Path(folder), options)
-            for name in options.parts or PARTS:
+            for name in options.parts or (QUICK_PARTS if options.quick else PARTS):
                 if not _run_part(name, kafka, Path(folder), options):
                     failed.append(name)
         finally:
@@ -86,7 +84,7 @@ def _options():
     parser = argparse.ArgumentParser(description=__doc__)
     named = f"{', '.join(PARTS)}; and only if named: {', '.join(PARTS_ON_REQUEST)}"
     parser.add_argument("parts", nargs="*", metavar="PART", help=named)
-    parser.add_argument("--quick", action="store_true", help="smaller sizes and one turn")
+    parser.add_argument("--quick", action="store_true", help="smaller sizes, one turn, fewer parts")
     parser.add_argument("--turns", type=int, help="results are medians of so many")
     parser.add_argument("--kinds", nargs="+", default=["numeric", "binary", "quantile"])
     parser.add_argument("--quix", type=os.path.abspath, help="a Python that has quixstreams")
