@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 
 from stream_agg.methods.arrays import Floats, Ints
 
+_HALVES = 0.5 - 1e-12, 0.5 + 1e-12
+"""Between these, a share counts as exactly half of the weight."""
 _WHOLE = 2**60
 """Shares are summed as integer parts of this, which is faster, and the same in any order."""
-_MARGIN = round(1e-12 * _WHOLE)
-"""Within this of half the weight counts as exactly half."""
 _WORTH_SELECTING = 1000
 """A shorter lane is sorted whole."""
+_WORTH_STEPPING = 15_000
+"""A smaller block has its weighted medians found by `argsort`, which takes fewer calls."""
 
 
 class Grid:
@@ -64,15 +66,53 @@ def ranked(block: Floats, ranks: Ints) -> Floats:
     return block[..., np.arange(len(ranks))[:, None], ranks]
 
 
-def weighted_middle(block: Floats, shares: Floats) -> Floats:
+def weighted_middle(block: Floats, shares: Floats, counts: Ints) -> Floats:
     """The weighted median of each lane. `shares` has a row that sums to 1 for each question."""
+    low, high = _by_stepping(block, shares, counts) or _by_argsort(block, shares)
+    return ((low + high) / 2).reshape(block.shape[:-1])
+
+
+def _by_argsort(block: Floats, shares: Floats) -> list[Floats]:
+    """For each of `_HALVES`, the least number of each lane at which the shares add up to it."""
     questions, length = shares.shape
     order = block.argsort()
     below = (shares * _WHOLE).astype(np.int64).take(order + np.arange(questions)[:, None] * length)
-    below.cumsum(axis=-1, out=below)
-    lanes = np.arange(block.size // length).reshape(block.shape[:-1]) * length
-    low, high = (
-        block.take(lanes + order.take(lanes + (below >= half).argmax(axis=-1)))
-        for half in (_WHOLE // 2 - _MARGIN, _WHOLE // 2 + _MARGIN)
-    )
-    return (low + high) / 2
+    below = below.cumsum(axis=-1, out=below).reshape(-1, length)
+    starts = np.arange(0, block.size, length)
+    ranks = ((below >= int(half * _WHOLE)).argmax(axis=1) for half in _HALVES)
+    return [block.take(starts + order.take(starts + rank)) for rank in ranks]
+
+
+def _by_stepping(block: Floats, shares: Floats, counts: Ints) -> list[Floats] | None:
+    """The same from a plain sort, which is faster. None unless most shares of a question are equal.
+
+    Let the largest weigh 1, and call the others *light*. The r least numbers then weigh r − S,
+    where S is what the light ones among them lack of 1. So r starts at half the weight, and is
+    raised to that plus S until it stays. It cannot pass the answer, and takes at most S + 2 steps.
+    """
+    if block.size < _WORTH_STEPPING:
+        return None
+    questions, length = shares.shape
+    largest = shares.max(axis=1)
+    is_light = (shares < largest[:, None]) & (np.arange(length) < counts[:, None])
+    most_steps = (counts - 1 / largest).max() + 2
+    if np.isnan(most_steps) or most_steps * np.count_nonzero(is_light) > 2 * shares.size:
+        return None
+    owner, place = is_light.nonzero()
+    starts, light = np.arange(0, block.size, length), block[..., owner, place].ravel()
+    columns = len(starts) // questions
+    lane = (np.arange(0, len(starts), questions)[:, None] + owner).ravel()
+    lacks = np.tile(1 - shares[owner, place] / largest[owner], columns)
+    block.sort()
+    found, lacking = [], np.zeros(len(starts))
+    for half in _HALVES:
+        wanted = np.tile(half / largest, columns)
+        while True:
+            reached = block.take(starts + np.ceil(wanted + lacking).astype(np.int64) - 1)
+            [passed] = (light <= reached.take(lane)).nonzero()
+            if not len(passed):
+                break
+            lacking += np.bincount(lane[passed], lacks[passed], len(starts))
+            light[passed] = np.nan
+        found.append(reached)
+    return found

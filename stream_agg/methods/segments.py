@@ -117,7 +117,7 @@ class Segments:
         medians, shares = np.empty((len(self), *x.shape[1:])), self.normalise(weights)
         for grid in self._grids:
             blocks = grid.block_of(x, np.inf), grid.block_of(shares, 0.0)
-            medians[grid.questions] = weighted_middle(*blocks).T
+            medians[grid.questions] = weighted_middle(*blocks, grid.counts).T
         return medians
 
     def winsorise(

@@ -1,6 +1,7 @@
 """A shard's part of the training windows: the samples of the most recently resolved questions."""
 
 from collections.abc import Mapping
+from heapq import nsmallest
 
 import msgspec
 
@@ -47,10 +48,10 @@ class Windows:
                 resolved[question] = sample.resolved
             else:
                 resolved.pop(question, None)
-        if len(resolved) > share:
-            for _, question in sorted(zip(resolved.values(), resolved, strict=True))[:-share]:
-                del resolved[question]
-                updates[question] = None
+        by_time = zip(resolved.values(), resolved, strict=True)
+        for _, question in nsmallest(len(resolved) - share, by_time):
+            del resolved[question]
+            updates[question] = None
         packed = {name: encode(each) if each else None for name, each in updates.items()}
         transaction.set_fields(self._keys.window(*window), packed)
         transaction.set_scores(order_key, {name: resolved.get(name) for name in updates})

@@ -54,6 +54,20 @@ def test_a_whole_weight_counts_as_that_many_copies(segments, x, name):
     assert_allclose(getattr(segments, name)(x, weights.astype(float)), expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("decimals", [0, 1, 6], ids=["many ties", "some ties", "no ties"])
+@pytest.mark.parametrize("light_share", [0, 0.03, 0.15, 0.9])
+def test_weighted_medians_of_many_questions_are_those_of_each_alone(decimals, light_share):
+    """A large block with few light rows is not sorted with its weights, and a small one is."""
+    random = np.random.default_rng(3)
+    segments = Segments.of_counts(random.integers(1, 50, 120))
+    x = random.normal(size=(segments.offsets[-1], 9)).round(decimals)
+    copies = np.where(random.random(len(x)) < light_share, random.choice([0, 2, 3], len(x)), 6)
+    together = segments.median(x, copies / 6)
+    for found, part, own in zip(together, parts(segments, x), parts(segments, copies), strict=True):
+        assert_array_equal(found, np.median(part.repeat(own if own.any() else 1, axis=0), axis=0))
+        assert_array_equal(found, Segments.of_counts([len(part)]).median(part, own / 6)[0])
+
+
 def test_winsorising_matches_scipy(segments):
     x = np.random.default_rng(0).normal(size=segments.offsets[-1])
     expected = [mstats.winsorize(part, (0.25, 0.25)) for part in parts(segments, x)]

@@ -3,6 +3,7 @@
 The candidates are LVBC and partial information. `auto.validation` explains the scheme.
 """
 
+import dataclasses
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from stream_agg.methods.arrays import Floats, Ints
-from stream_agg.methods.auto.numbers.crowd import centre_of
 from stream_agg.methods.auto.validation import Schedule, Validation, earliest, validate
 from stream_agg.methods.base import Method, Model, Roster
 from stream_agg.methods.bayesian_consensus.lvbc import GroupModel, Lvbc
@@ -61,8 +61,11 @@ class CandidateFit(Model, frozen=True):
 
     def centres(self, panel: Panel) -> Floats:
         """The model's central estimate for each question, or NaN where it has none."""
+        if panel.kind == "quantile":  # The other levels only shape the quantiles around the centre.
+            medians = panel.points[:, None]
+            panel = dataclasses.replace(panel, kind="numeric", values=medians, levels=np.empty(0))
         pooled = FITTED_METHODS[self.method].predict(panel, self.model)
-        return np.full(len(panel), np.nan) if pooled is None else centre_of(pooled.values, panel)
+        return np.full(len(panel), np.nan) if pooled is None else pooled.values[:, 0]
 
 
 def validate_candidates(

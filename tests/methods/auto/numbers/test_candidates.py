@@ -8,6 +8,7 @@ from stream_agg.methods.auto.numbers.candidates import (
     validate_candidate,
 )
 from stream_agg.methods.auto.numbers.corrections import NAMES
+from stream_agg.methods.auto.numbers.crowd import centre_of
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.storage import dump_model
 
@@ -74,6 +75,15 @@ def test_at_full_weight_the_consensus_is_the_candidates_estimate(world, trained,
     fit, only = fitted.model.memory.candidates[name].newest, 1.0 * (np.array(NAMES) == name)
     model = replace(fitted.model, fits=[fit], coefficients=only)
     assert fitted.method.predict(panel, model).values[:, 0] == pytest.approx(fit.centres(panel))
+
+
+@pytest.mark.parametrize("levels", [[0.1, 0.5, 0.9], [0.1, 0.4, 0.8]], ids=["stated", "between"])
+def test_the_centre_of_quantiles_is_the_median_of_the_candidates_own_answer(world, levels):
+    crowd, levels = world(questions=60, noise=np.linspace(0.3, 3, 8)), np.array(levels)
+    panel = crowd.panel("quantile", np.linspace(2, 0.5, 8)[:, None], levels, scale=3)
+    fit = validation_after("lvbc", panel, [60]).newest
+    quantiles = FITTED_METHODS["lvbc"].predict(panel, fit.model).values
+    assert fit.centres(panel) == pytest.approx(centre_of(quantiles, panel), abs=1e-12)
 
 
 def test_a_candidate_is_weighed_by_what_it_predicted_before_it_saw_the_outcomes(world, trained):
