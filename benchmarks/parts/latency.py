@@ -14,20 +14,21 @@ from benchmarks.workload import Workload
 from tests.services import released
 
 TURNS = 1
-_RELAY = [sys.executable, Path(__file__).parents[1].resolve() / "relay.py"]
+_RELAY = [sys.executable, Path(__file__).parents[1].resolve() / "idle_relay.py"]
 
 
 def run(kafka, folder, options):
     results_table()
     for kind in options.kinds:
-        rates = (2000, 200) if kind == options.kinds[0] else (2000,)
+        is_first = kind == options.kinds[0]
+        rates = (2000, 200) if is_first else (2000,)
         measure = partial(_measure, kafka, folder, options, kind, rates)
         measures = {"new": measure, "old": partial(measure, released.program())}
         runs = in_turns(options.turns, measures).values()
         new, old = ([turn[2000] for turn in each] for each in runs)
         target = at_most(1 / 3 if kind == "quantile" else 1 / 2)
         compare_p99(f"p99 at 2,000 events/s, {kind}, over the release's", new, old, target)
-        if kind == options.kinds[0]:
+        if is_first:
             floors = [_floor(kafka, folder, options, kind) for _ in old]
             what = f"p99 at 2,000 events/s, {kind}, of an idle relay, over the release's"
             compare_p99(what, floors, old, None)

@@ -1,20 +1,15 @@
 """Decoding quantiles into rows of known levels, which costs about half as much as into dicts."""
 
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, ClassVar
+from functools import lru_cache, reduce
+from operator import or_
+from typing import Any, ClassVar, get_args
 
 import msgspec
 from msgspec import Struct, defstruct, field
 
 from stream_agg.events import limits, validation
-from stream_agg.events.wire import (
-    ForecasterEvent,
-    ForecastEvent,
-    InputEvent,
-    QuestionEvent,
-    ResolutionEvent,
-)
+from stream_agg.events.wire import ForecastEvent, InputEvent
 
 
 class QuantileRow(Struct, forbid_unknown_fields=True, gc=False):
@@ -46,7 +41,8 @@ def decoder_for(keys: tuple[str, ...]) -> Callable[[bytes], InputEvent] | None:
         tag=ForecastEvent.__struct_config__.tag,
         kw_only=True,
     )
-    return msgspec.json.Decoder(forecast | QuestionEvent | ResolutionEvent | ForecasterEvent).decode
+    others = [each for each in get_args(InputEvent) if each is not ForecastEvent]
+    return msgspec.json.Decoder(reduce(or_, others, forecast)).decode
 
 
 def without_row(event: ForecastEvent) -> ForecastEvent:

@@ -111,8 +111,10 @@ class Worker:
     async def run(self, stopping: asyncio.Event) -> None:
         """Work until `stopping` is set, or until any part fails, and then raise its error."""
         app = App(self._settings.prefix, loop=asyncio.get_running_loop())
-        intake = IntakeFeeder(self._settings, app, self._intake, self._metrics)
-        aggregate = AggregateFeeder(self._settings, app, self._aggregate, self._intake.turns)
+        intake = IntakeFeeder(self._settings, app, self._intake, self._metrics, stopping)
+        aggregate = AggregateFeeder(
+            self._settings, app, self._aggregate, self._intake.turns, stopping
+        )
         feeders = [intake, aggregate]
         health = self._health(feeders, intake.holding_back)
         self._metrics.ready.set_function(lambda: not health.why_not_ready())
@@ -127,7 +129,7 @@ class Worker:
         clients: list[_Part] = [self._membership, self._lag_watcher, self._topic_watcher]
         threads = [_in_background(part.run, type(part).__name__) for part in clients + self._chores]
         feeding = [
-            asyncio.create_task(feeder.run(self._membership, self._lag_watcher.ends, stopping))
+            asyncio.create_task(feeder.run(self._membership, self._lag_watcher.ends))
             for feeder in feeders
         ]
         for part in (*feeding, *threads):

@@ -30,17 +30,16 @@ would add a tenth to the cost of small ones.
 class Feeder(ABC):
     """Feeds one agent. Each assignment is read afresh, so what was in flight is read again."""
 
-    def __init__(self, settings: Settings, app: App, name: str) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, app: App, name: str, stopping: asyncio.Event) -> None:
+        self._settings, self._stopping = settings, stopping
         # A thread each: malloc keeps every thread's peak, so sharing them would add the peaks up.
         self._thread = ThreadPoolExecutor(1, name)
         self._give = attach_agent(app, name, self._feed_for_a_spell, self._thread)
         self.starving, self.working = Wait(), Wait()
 
-    async def run(self, membership: Membership, ends: Offsets, stopping: asyncio.Event) -> None:
+    async def run(self, membership: Membership, ends: Offsets) -> None:
         """Feed the agent until `stopping`, and finish the batch in hand."""
-        self._stopping = stopping
-        while not stopping.is_set():
+        while not self._stopping.is_set():
             if not (assignment := membership.assignment):
                 await asyncio.sleep(_REBALANCE_POLL_SECONDS)
                 continue
@@ -71,8 +70,15 @@ class Feeder(ABC):
 
 
 class IntakeFeeder(Feeder):
-    def __init__(self, settings: Settings, app: App, intake: Intake, metrics: Metrics) -> None:
-        super().__init__(settings, app, "intake")
+    def __init__(
+        self,
+        settings: Settings,
+        app: App,
+        intake: Intake,
+        metrics: Metrics,
+        stopping: asyncio.Event,
+    ) -> None:
+        super().__init__(settings, app, "intake", stopping)
         self._intake, self._metrics, self._cadence = intake, metrics, Cadence()
         self.holding_back = Wait()
         """Runs while records wait for the schema registry."""
@@ -124,8 +130,15 @@ class IntakeFeeder(Feeder):
 class AggregateFeeder(Feeder):
     """Redis says where a shard goes on. Its committed offset only shows the lag to others."""
 
-    def __init__(self, settings: Settings, app: App, aggregate: Aggregate, turns: Turns) -> None:
-        super().__init__(settings, app, "aggregate")
+    def __init__(
+        self,
+        settings: Settings,
+        app: App,
+        aggregate: Aggregate,
+        turns: Turns,
+        stopping: asyncio.Event,
+    ) -> None:
+        super().__init__(settings, app, "aggregate", stopping)
         self._topic, self._aggregate = settings.topic("shards"), aggregate
         self._turns = turns
 

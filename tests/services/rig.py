@@ -11,14 +11,7 @@ from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
-from confluent_kafka import (
-    OFFSET_BEGINNING,
-    OFFSET_END,
-    Consumer,
-    KafkaException,
-    Producer,
-    TopicPartition,
-)
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -27,6 +20,7 @@ from stream_agg.engine.refitting import RefitStatus, is_refit_due
 from stream_agg.engine.reporting import report_version
 from stream_agg.events.kinds import KINDS
 from stream_agg.kafka.checkpoints import Checkpoints, Name
+from stream_agg.kafka.offsets import Partition, end_offsets, start_offsets
 from stream_agg.kafka.topics import INPUTS, ensure_topics, existing_topic
 from stream_agg.settings import ENV_PREFIX, TOPICS, load_settings
 from stream_agg.store.connection import connect
@@ -152,12 +146,9 @@ class Rig:
 
     def forget_topics(self):
         """Look at them afresh, as after the shard topic was made again."""
-        self._reconnect()
-        self._topics = self._view = None
-
-    def _reconnect(self):
         self._offsets.close()
         self._offsets = Consumer(self._client | {"group.id": self.settings.prefix})
+        self._topics = self._view = None
 
     def environment(self, **options):
         given = (self.options | options).items()
@@ -195,19 +186,15 @@ class Rig:
         """A plain producer can lose its first batch to a partition that is still being created."""
         self._edges(_partitions_of(topics))
 
-    def _edges(self, partitions, edge=OFFSET_END):
+    def _edges(self, partitions, edges=end_offsets):
         """Each partition's next offset or its first. One request asks for all of them."""
-        asked = [TopicPartition(each.topic, each.partition, edge) for each in partitions]
+        asked = [Partition(each.topic, each.partition) for each in partitions]
 
         def ask(question, timeout):
-            with suppress(KafkaException):
-                found = self._offsets.offsets_for_times(question, timeout=timeout)
-                if all(each.offset >= 0 and not each.error for each in found):
-                    return found
-            self._reconnect()  # The client would go on asking the leaders that it knows.
-            return None
+            found = edges(self._offsets, question, timeout)
+            return found if min(found.values()) >= 0 else None
 
-        return [each.offset for each in _patiently(ask, asked)]
+        return list(map(_patiently(ask, asked).get, asked))
 
     def ends(self, role):
         """The offset after the last record of each partition."""
@@ -286,7 +273,7 @@ class Rig:
         consumer = Consumer(self._client | {"group.id": "reader", "enable.auto.commit": False})
         try:
             partitions = self.partitions(role)
-            firsts, lasts = self._edges(partitions, OFFSET_BEGINNING), self._edges(partitions)
+            firsts, lasts = self._edges(partitions, start_offsets), self._edges(partitions)
             marks = zip(partitions, firsts, lasts, strict=True)
             ends = {p.partition: last for p, first, last in marks if last > first}
             consumer.assign(

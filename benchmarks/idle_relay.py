@@ -12,6 +12,7 @@ from collections import Counter
 from confluent_kafka import Consumer, Producer, TopicPartition
 from prometheus_client import start_http_server
 
+from stream_agg.demo.services import HOST
 from stream_agg.settings import load_settings
 
 
@@ -46,7 +47,7 @@ def main():
 
     forward(settings, settings.input_topics(), settings.topic("shards"), bytes)
     forward(settings, [settings.topic("shards")], settings.topic("consensus"), as_consensus)
-    start_http_server(int(sys.argv[-1]), "127.0.0.1")
+    start_http_server(int(sys.argv[-1]), HOST)
 
 
 if __name__ == "__main__":
