@@ -74,11 +74,11 @@ def decode_questions(reply: Sequence[Sequence[bytes | None]]) -> list[Loaded]:
 
 
 def read_questions(
-    client: Client, keys: ShardKeys, domain: str, names: Sequence[Any]
+    client: Client, keys: ShardKeys, domain: str, names: Sequence[Any], at_once: int = READ_AT_ONCE
 ) -> Iterable[QuestionState]:
     """The whole state of each of the questions that exists."""
-    for start in range(0, len(names), READ_AT_ONCE):
-        reply = ask_for_questions(client, keys, domain, names[start : start + READ_AT_ONCE])
+    for start in range(0, len(names), at_once):
+        reply = ask_for_questions(client, keys, domain, names[start : start + at_once])
         yield from (loaded.state for loaded in decode_questions(reply))
 
 

@@ -23,6 +23,9 @@ from stream_agg.store.models import ModelStore
 from stream_agg.store.questions import read_questions
 from stream_agg.store.windows import decode_sample, shard_share
 
+_QUESTIONS_AT_ONCE = 32
+"""A refit reads in small steps, because no shard can commit while Redis writes a reply."""
+
 
 class ShardPosition(NamedTuple):
     owner: bytes | None
@@ -109,9 +112,14 @@ class View:
 
     def resolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
         """The training window: the most recently resolved questions of all shards, oldest first."""
-        replies = self.each_shard(lambda redis, keys: redis.hvals(keys.window(domain, kind)))
-        samples = (decode_sample(stored) for reply in replies for stored in reply)
-        return training_window(samples, self.settings.window_for(domain))
+        samples = {  # By name, since a scan may give a field twice.
+            question: decode_sample(stored)
+            for keys in self.keys
+            for question, stored in self.client.hscan_iter(
+                keys.window(domain, kind), count=_QUESTIONS_AT_ONCE
+            )
+        }
+        return training_window(samples.values(), self.settings.window_for(domain))
 
     def unresolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
         """The standing forecasts of the unresolved questions that were active most recently."""
@@ -119,7 +127,7 @@ class View:
         samples = []
         for keys in self.keys:
             questions = self.client.zrange(keys.unresolved(domain), -share, -1)
-            for state in read_questions(self.client, keys, domain, questions):
+            for state in read_questions(self.client, keys, domain, questions, _QUESTIONS_AT_ONCE):
                 state.excluded = []  # That may be out of date, and a refit leaves them out itself.
                 if state.kind == kind and (sample := standing_sample(state)[0]):
                     samples.append(sample)

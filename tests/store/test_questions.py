@@ -134,3 +134,17 @@ def test_the_indexes_are_written_again_only_when_expiry_or_status_has_moved(redi
     owner.commit([resolution(3, outcome=1)])
     assert client.zcard(keys.unresolved("default")) == 0
     assert client.zrange(keys.expiry, 0, -1, withscores=True)[0][1] < indexed
+
+
+@pytest.mark.parametrize("reading", ["resolved_samples", "unresolved_samples"])
+def test_a_refit_reads_every_question_in_small_replies(redis, reading):
+    owner, names = Owner(redis), [f"q{at:03}" for at in range(400)]
+    owner.commit([event for name in names for event in crowd(10, name)])
+    if reading == "resolved_samples":
+        owner.commit([resolution(20, name, outcome=1) for name in names])
+
+    owner.client.config_resetstat()
+    samples = getattr(owner.view, reading)("default", "numeric")
+
+    assert sorted(sample.question for sample in samples) == names
+    assert owner.client.info("stats")["total_reads_processed"] > 10
