@@ -29,13 +29,16 @@ class Paced:
     refits: int
     span: tuple[float, float]
     """When the sending began and ended, by the wall clock."""
+    steal: float
+    """The share of the machine's time that its host took meanwhile."""
 
     def quantile(self, level):
         return float(np.quantile(self.milliseconds, level, method="higher"))
 
     def __str__(self):
         p50, p99, worst = map(self.quantile, (0.5, 0.99, 1))
-        return f"p50 {p50:.0f}, p99 {p99:.0f}, worst {worst:.0f} ms, {self.refits} refits"
+        times = f"p50 {p50:.0f}, p99 {p99:.0f}, worst {worst:.0f} ms"
+        return f"{times}, {self.refits} refits, {self.steal:.0%} steal"
 
 
 def pace(rig, workload, rate, seconds):
@@ -51,7 +54,7 @@ def pace(rig, workload, rate, seconds):
         producer.list_topics(topic, timeout=60)
     with _listening(rig) as heard:
         refits, spent, started = usage.refits(rig), usage.processor_seconds(rig), time.monotonic()
-        began = time.time()
+        began, steal = time.time(), usage.Steal()
         for number, (is_resolution, question, value, _) in enumerate(events):
             if (early := started + number / rate - time.monotonic()) > 0:
                 time.sleep(max(early, 0.005))
@@ -59,12 +62,13 @@ def pace(rig, workload, rate, seconds):
             producer.produce(topics[is_resolution], value, question)
         assert producer.flush(120) == 0
         cores = (usage.processor_seconds(rig) - spent) / (time.monotonic() - started)
-        span = began, time.time()
+        span, stolen = (began, time.time()), steal.share()
         refits = usage.refits(rig) - refits
         shown = _await_progress(heard, workload, dict(timed))
     usage.require_no_faults(rig)
     arrivals = np.array([_first(shown[question], progress) for question, progress in timed])
-    return Paced(1000 * (arrivals - started - np.arange(len(timed)) / rate), cores, refits, span)
+    milliseconds = 1000 * (arrivals - started - np.arange(len(timed)) / rate)
+    return Paced(milliseconds, cores, refits, span, stolen)
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from pathlib import Path
 
 from benchmarks.pacing import pace
 from benchmarks.rigs import fresh_rig
+from benchmarks.usage import Steal
 from benchmarks.workload import Workload
 from tests.services.kafka import ApacheKafka
 
@@ -68,7 +69,7 @@ def _warm_up(kafka, folder, options):
 
 def _run_part(name, kafka, folder, options):
     """Return whether it ran to its end. One that fails does not cost the others their run."""
-    part, began = import_module(f"benchmarks.parts.{name}"), time.monotonic()
+    part, began, steal = import_module(f"benchmarks.parts.{name}"), time.monotonic(), Steal()
     turns = options.turns or (1 if options.quick else part.TURNS)
     print(f"\n## {name}\n\n{part.__doc__}", flush=True)
     try:
@@ -76,7 +77,8 @@ def _run_part(name, kafka, folder, options):
     except Exception:
         traceback.print_exc()
         return False
-    print(f"\nThis took {time.monotonic() - began:.0f} s.", flush=True)
+    seconds = time.monotonic() - began
+    print(f"\nThis took {seconds:.0f} s, with {steal.share():.0%} steal time.", flush=True)
     return True
 
 

@@ -16,6 +16,18 @@ class Memory(NamedTuple):
         return f"{self.worker:.0f} + {self.refits:.0f}"
 
 
+class Steal:
+    """Measures steal time from now on: when a core had work, but the host ran another machine."""
+
+    def __init__(self):
+        self._before = _machine_ticks()
+
+    def share(self):
+        """Of all the cores' time so far."""
+        spent = [now - then for now, then in zip(_machine_ticks(), self._before, strict=True)]
+        return spent[-1] / max(sum(spent), 1)
+
+
 def peak_memory(worker):
     pid = worker.process.pid
     return Memory(_peak_megabytes(pid), max(map(_peak_megabytes, _children(pid))))
@@ -66,6 +78,11 @@ def _ticks(pid):
     """User and system time, of the process and of the children that it has waited for."""
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     return sum(map(int, fields[11:15]))
+
+
+def _machine_ticks():
+    """The time that all cores have spent in each of eight states, of which steal is the last."""
+    return [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
 
 
 def _peak_megabytes(pid):
