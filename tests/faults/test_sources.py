@@ -15,7 +15,7 @@ from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.turns import Turns
 from tests.security.operating import run, says
 from tests.services.registry import Gateway
-from tests.services.rig import wait_for
+from tests.services.rig import an_hour_ago, wait_for
 from tests.services.sources import SourceTopic, drain, settings_file
 from tests.sources.bets import MAPPING, as_avro, first_row
 from tests.streams import Replayed, assert_same, forecast
@@ -70,7 +70,7 @@ def test_a_topic_that_appears_is_cut_short_and_is_made_again(make_rig):
     topic.create()
     assert worker.process.wait(60) == 1
     assert f"{topic.name} was deleted and made again" in worker.log
-    topic.send(map(first_row, bets(100, 150)), timestamp=1)
+    topic.send(map(first_row, bets(100, 150)), timestamp=an_hour_ago())
     worker = rig.start(config=config)
     drain(rig, topic)
     assert worker.stop() == 0

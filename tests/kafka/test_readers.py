@@ -15,7 +15,7 @@ from stream_agg.kafka.offsets import Partition
 from stream_agg.kafka.publisher import Publisher
 from stream_agg.kafka.shard_reader import ShardReader
 from stream_agg.waiting import Wait
-from tests.services.rig import wait_for
+from tests.services.rig import an_hour_ago, wait_for
 
 
 @pytest.fixture
@@ -40,9 +40,10 @@ def test_a_backlog_is_read_once_in_order_of_time_and_in_bounded_batches(rig, fet
     """One partition has a tenth of the other's bytes in the same time, and would run ahead."""
     monkeypatch.setattr(input_reader, "_BATCH_BYTES", 2**20)
     topic, producer, count = rig.topics["forecasts"].name, rig.producer(), 20_000
-    for stamp in range(count):
+    first = an_hour_ago()
+    for stamp in range(first, first + count):
         for number, size in enumerate((600, 60)):
-            producer.produce(topic, b"x" * size, partition=number, timestamp=2 * 10**11 + stamp)
+            producer.produce(topic, b"x" * size, partition=number, timestamp=stamp)
     assert producer.flush(60) == 0
     starts = {Partition(topic, number): 0 for number in range(2)}
     batches = batches_of(InputReader(fetcher, starts, pytest.fail), dict.fromkeys(starts, count))

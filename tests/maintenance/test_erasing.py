@@ -12,7 +12,7 @@ from stream_agg.events.kinds import KINDS
 from stream_agg.store.pages import Page
 from tests.maintenance.feeding import deliver
 from tests.security.operating import run, says
-from tests.services.rig import wait_for
+from tests.services.rig import an_hour_ago, wait_for
 from tests.streams import Replayed, assert_same, forecast, question, resolution
 
 pytestmark = pytest.mark.usefixtures("apache_kafka")
@@ -197,7 +197,7 @@ def test_the_id_is_found_nowhere_and_the_others_stay_exact(deployment, tmp_path)
 
     copy = json.dumps(forecast(GONE, 0, "binary-0", probability=0.9))
     producer = rig.producer()
-    producer.produce(rig.topics["forecasts"].name, copy, timestamp=int(time.time() - 3600) * 1000)
+    producer.produce(rig.topics["forecasts"].name, copy, timestamp=an_hour_ago())
     assert producer.flush(60) == 0
     assert_gone(rig)
     rig.send([forecast(GONE, 9001, "binary-0", probability=0.9)])

@@ -57,6 +57,11 @@ def as_bytes(event):
     return event if event is None or isinstance(event, bytes) else json.dumps(event).encode()
 
 
+def an_hour_ago():
+    """An old record timestamp. With one over a week old, the broker may delete the record."""
+    return int(time.time() - 3600) * 1000
+
+
 def newest(events, *fields):
     """The event of the highest version for each value of the fields."""
     ordered = sorted(events, key=lambda event: event["version"])
