@@ -124,6 +124,8 @@ def test_nothing_is_lost_while_no_token_can_be_had(
     rig = watched_rig(secure_kafka, secure_redis.url, method="mean")
     worker = rig.start(**oauth)
     tokens.is_up = False
+    # Each client has a token of its own, so some may still work when /readyz first fails.
+    wait_for(tokens.all_expired)
     wait_for(lambda: worker.get("/readyz")[0] != 200)
     rig.send(crowd(0, 10))
     time.sleep(2 * TOKEN_SECONDS)

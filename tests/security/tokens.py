@@ -41,6 +41,7 @@ class TokenEndpoint:
 
     def __init__(self, key, secret, seconds):
         self.is_up, self.granted, self.refused = True, [], 0
+        self._last_expiry = 0
         self._key, self._secret, self._seconds = key, secret, seconds
         endpoint = self
 
@@ -61,6 +62,9 @@ class TokenEndpoint:
         self.url = f"http://{HOST}:{self._server.server_port}/token"
         threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
 
+    def all_expired(self):
+        return time.time() > self._last_expiry
+
     def close(self):
         self._server.shutdown()
         self._server.server_close()
@@ -70,5 +74,6 @@ class TokenEndpoint:
         if not self.is_up or login != f"{CLIENT}:{self._secret}" or form != asked:
             self.refused += 1
             return 401 if self.is_up else 503, {"error": "invalid_client", "got": login}
-        self.granted.append(self._key.token(int(time.time()) + self._seconds))
+        self._last_expiry = int(time.time()) + self._seconds
+        self.granted.append(self._key.token(self._last_expiry))
         return 200, {"access_token": self.granted[-1], "token_type": "Bearer"}
