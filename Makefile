@@ -7,7 +7,7 @@ PARALLEL := --numprocesses 4 --dist loadgroup --no-loadscope-reorder
 # The tests start hundreds of processes, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest lint chaos bench bench-quick accuracy papers
+.PHONY: demo test test-lowest test-newest lint chaos bench bench-quick accuracy papers
 
 demo: .venv/installed ## Run the demo; SECONDS=15 ends it by itself
 	$(BIN)/stream-agg demo $(if $(SECONDS),--seconds $(SECONDS))
@@ -17,6 +17,11 @@ test: .venv/installed-dev ## Run the tests
 
 test-lowest: .venv/lowest/installed ## Run the tests on the lowest declared versions
 	.venv/lowest/bin/pytest $(PARALLEL)
+
+test-newest: ## Run the tests on what an install without constraints.txt gets today
+	$(PYTHON) -m venv --clear .venv/newest
+	.venv/newest/bin/python -m pip install --quiet --no-compile -e '.[dev]'
+	.venv/newest/bin/pytest $(PARALLEL)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

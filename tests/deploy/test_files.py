@@ -111,6 +111,13 @@ def test_every_dependency_has_a_lower_bound_and_a_pin_within_its_bounds():
 
 
 @pytest.mark.parametrize(
+    ("name", "version"), [("aiokafka", "0.15.0"), ("msgpack", "1.0.8"), ("pyarrow", "19.0.1")]
+)
+def test_a_version_that_is_known_to_break_the_product_cannot_be_installed(name, version):
+    assert version not in requirements()[name].specifier
+
+
+@pytest.mark.parametrize(
     ("system", "machine", "has_wheel"),
     [
         ("linux", "x86_64", True),
