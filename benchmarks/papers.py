@@ -1,7 +1,7 @@
 """Reproduce the synthetic findings of the papers, and fail if one of them does not hold.
 
 Run `python benchmarks/papers.py`. It prints each finding with what was measured, and draws the
-figures of docs/papers.md.
+figures of docs/reference/papers.md.
 """
 
 import argparse

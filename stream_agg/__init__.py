@@ -1,8 +1,8 @@
 """Many forecasters' predictions in, one live consensus out.
 
 The public Python interface is what this module and `stream_agg.methods` list in `__all__`, and
-`docs/python.md` describes it. Each name is imported when it is first used, so that importing the
-package takes no time.
+`docs/reference/python.md` describes it. Each name is imported when it is first used, so that
+importing the package takes no time.
 """
 
 from importlib import import_module

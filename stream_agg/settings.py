@@ -82,7 +82,7 @@ class Sink(Struct, frozen=True, forbid_unknown_fields=True):
 
 
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, dict=True):
-    """All settings. `docs/settings.md` describes each."""
+    """All settings. `docs/reference/settings.md` describes each."""
 
     method: str = "auto"
     training_window: Count = 2000

@@ -49,7 +49,7 @@ def test_the_readme_shows_the_real_first_consensus():
 
 
 def test_the_example_of_distributions_is_real():
-    page = (ROOT / "docs" / "distributions.md").read_text()
+    page = (ROOT / "docs" / "reference" / "distributions.md").read_text()
     command, cdf = re.search(
         r'^stream-agg (replay.*?)\n.*?`("cdf":.*?)`', page, re.S | re.M
     ).groups()
@@ -59,7 +59,9 @@ def test_the_example_of_distributions_is_real():
 
 
 def test_every_metric_and_reason_is_documented():
-    operations, events = ((ROOT / "docs" / f"{n}.md").read_text() for n in ("operations", "events"))
+    operations, events = (
+        (ROOT / "docs/reference" / f"{n}.md").read_text() for n in ("operations", "events")
+    )
     for family in Metrics().registry.collect():
         if family.name.startswith("stream_agg_"):
             assert re.search(f"`{family.name.removeprefix('stream_agg_')}(_total)?`", operations)

@@ -72,7 +72,7 @@ def test_a_wrong_property_is_refused_with_the_reason(load, text, words):
 
 
 def test_every_property_that_the_manual_calls_refused_is(load):
-    page = (Path(__file__).parents[1] / "docs" / "settings.md").read_text()
+    page = (Path(__file__).parents[1] / "docs" / "reference" / "settings.md").read_text()
     table = page.partition("| Properties | Why |")[2].partition("\n\n")[0]
     names = re.findall(r"`([a-z.]+)`", "".join(re.findall(r"^\|[^|]*", table, re.M)))
     assert len(names) > 20

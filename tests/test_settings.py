@@ -76,5 +76,5 @@ def test_a_wrong_setting_is_named(given, words):
 
 
 def test_every_setting_is_documented():
-    page = (Path(__file__).parents[1] / "docs" / "settings.md").read_text()
+    page = (Path(__file__).parents[1] / "docs" / "reference" / "settings.md").read_text()
     assert [name for name in SCALAR_SETTINGS if f"`{name}`" not in page] == []

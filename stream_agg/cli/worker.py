@@ -15,7 +15,7 @@ from stream_agg.settings import Settings
 def command(settings: Settings) -> None:
     """Run the worker. More processes with the same settings share the load.
 
-    Every setting in docs/settings.md has a flag too.
+    Every setting in docs/reference/settings.md has a flag too.
     """
     # Imported here, so that `--help` and a wrong setting do not wait for Faust.
     import scipy.special  # noqa: F401  Its first use by a method would hold events up.

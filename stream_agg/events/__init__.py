@@ -1,4 +1,4 @@
-"""The events that the worker reads and publishes, as `docs/events.md` describes them.
+"""The events that the worker reads and publishes, as `docs/reference/events.md` describes them.
 
 Start with `validator`, which returns a `batch`. `decoding` turns a record into the types of `wire`,
 and `validation` turns those into the compact types of `valid`, which the engine works on. `bulk`

@@ -1,4 +1,4 @@
-"""The limits on input, which `docs/events.md` states.
+"""The limits on input, which `docs/reference/events.md` states.
 
 An event past a limit on size or number is refused with the reason `limit`.
 """

@@ -36,7 +36,7 @@ class OptionError(StreamAggError):
 
 
 class ReadOptions(Struct, frozen=True, kw_only=True):
-    """A field for each flag, with its help. `docs/files.md` describes them."""
+    """A field for each flag, with its help. `docs/reference/files.md` describes them."""
 
     column: Annotated[
         dict[str, Names], _help(f"A table's column for one of: {', '.join(ROLES)}.")

@@ -95,7 +95,7 @@ def _unusable(settings: Settings, error: Exception) -> StreamAggError:
     if isinstance(error.__cause__ or error, redis.AuthenticationError):
         advice = "Check the user and password in redis_url, or redis_password"
     elif isinstance(error, NoPermissionError):
-        advice = "docs/security.md lists what the Redis user needs"
+        advice = "docs/reference/security.md lists what the Redis user needs"
     elif isinstance(error, redis.OutOfMemoryError):
         advice = "Raise its maxmemory"
     elif "SSL" in cause:

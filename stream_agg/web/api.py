@@ -1,4 +1,4 @@
-"""The read-only JSON API. `docs/http.md` describes each route."""
+"""The read-only JSON API. `docs/reference/http.md` describes each route."""
 
 import time
 from collections.abc import Callable

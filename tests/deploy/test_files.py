@@ -103,7 +103,7 @@ def test_keda_can_resolve_the_brokers_from_its_own_namespace():
     assert addresses
     for address in addresses:
         assert re.fullmatch(r"[\w-]+\.[\w-]+\.svc\.cluster\.local:\d+", address)
-        assert f"`{address}`" in (ROOT / "docs" / "deployment.md").read_text()
+        assert f"`{address}`" in (ROOT / "docs" / "reference" / "deployment.md").read_text()
 
 
 def test_every_alert_passes_a_unit_test():

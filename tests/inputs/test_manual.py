@@ -18,7 +18,8 @@ from stream_agg.inputs.names import DETAIL_NAMES, USUAL_NAMES
 def manual(desk, project):
     (desk.folder / "examples").symlink_to(project / "examples")
     return "".join(
-        (project / "docs" / page).read_text() for page in ("files.md", "exports.md", "hubs.md")
+        (project / "docs/reference" / page).read_text()
+        for page in ("files.md", "exports.md", "hubs.md")
     )
 
 

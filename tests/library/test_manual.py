@@ -8,7 +8,7 @@ from pathlib import Path
 import stream_agg
 
 ROOT = Path(__file__).parents[2]
-PAGE = ROOT / "docs" / "python.md"
+PAGE = ROOT / "docs" / "reference" / "python.md"
 
 
 def test_the_examples_of_the_page_are_true(monkeypatch, tmp_path):

@@ -10,7 +10,7 @@ import pytest
 
 from stream_agg import methods
 
-PAGE = Path(__file__).parents[2] / "docs" / "methods.md"
+PAGE = Path(__file__).parents[2] / "docs" / "reference" / "methods.md"
 FOUND = pkgutil.walk_packages(methods.__path__, f"{methods.__name__}.")
 EXAMPLES = [
     test

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def guide(language):
-    text = (ROOT / "docs" / "adding-a-method.md").read_text("utf-8")
+    text = (ROOT / "docs" / "reference" / "adding-a-method.md").read_text("utf-8")
     return re.search(f"```{language}\n(.*?)```", text, re.DOTALL)[1]
 
 

@@ -104,7 +104,7 @@ class SecureKafka(ApacheKafka):
 
 def documented_acl():
     """The rules that the manual gives for the Redis user, for the prefixes of rigs."""
-    page = (Path(__file__).parents[2] / "docs" / "security.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "security.md").read_text()
     rules = re.search(r"ACL SETUSER stream-agg (.*)", page)[1]
     return rules.replace("PASSWORD", PASSWORD).replace("~stream-agg:*", "~test-*").split()
 

@@ -22,7 +22,7 @@ from tests.streams import forecast
 
 pytestmark = [pytest.mark.usefixtures("apache_kafka"), pytest.mark.timeout(600)]
 
-GUIDE = (EXAMPLE.parents[1] / "docs" / "postgres.md").read_text()
+GUIDE = (EXAMPLE.parents[1] / "docs" / "guides" / "postgres.md").read_text()
 _NO_SCHEMAS = {
     "value.converter": "org.apache.kafka.connect.json.JsonConverter",
     "value.converter.schemas.enable": "false",

@@ -1,4 +1,4 @@
-"""Reading the input topics: the two default ones, and the sources of `docs/sources.md`.
+"""Reading the input topics: the two default ones, and the sources of `docs/reference/sources.md`.
 
 Start with `inputs`, which validates the records of any of them. A source's records first go through
 `reader`, with the schemas that `schemas` fetches from the registry.

@@ -3,8 +3,8 @@
 It is a stack: a regression that weighs several simple pools and fitted models by how well each
 predicted past outcomes. `probabilities` has the stack for binary and choice questions, and
 `numbers` has the one for numeric and quantile questions. Both find `copies` in the same way, and
-test their models by the same `validation`. `docs/auto.md` says in plain words how it works. Each
-constant is explained where it is defined.
+test their models by the same `validation`. `docs/reference/auto.md` says in plain words how it
+works. Each constant is explained where it is defined.
 """
 
 from typing import Any

@@ -1,4 +1,4 @@
-"""The example of `docs/sources.md` gives what the page shows."""
+"""The example of `docs/reference/sources.md` gives what the page shows."""
 
 import json
 import re
@@ -13,7 +13,10 @@ from tests.inputs.topics.schemas import logical, record, written
 from tests.streams import Replayed
 
 ROOT = Path(__file__).parents[3]
-EXAMPLE, PAGE = ROOT / "examples" / "sources.toml", (ROOT / "docs" / "sources.md").read_text()
+EXAMPLE, PAGE = (
+    ROOT / "examples" / "sources.toml",
+    (ROOT / "docs" / "reference" / "sources.md").read_text(),
+)
 
 
 def test_the_example():
