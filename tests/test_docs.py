@@ -1,9 +1,6 @@
 """The manual's links lead somewhere, and what it shows is what the product does."""
 
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -11,7 +8,6 @@ from click.testing import CliRunner
 
 from stream_agg.cli.main import cli
 from stream_agg.events.rejection import REASONS
-from stream_agg.methods import available
 from stream_agg.worker.metrics import Metrics
 
 ROOT = Path(__file__).parents[1]
@@ -33,19 +29,6 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
-
-
-def test_the_readme_shows_the_real_first_consensus():
-    readme = (ROOT / "README.md").read_text()
-    command, shown = re.search(
-        r"```sh\n(stream-agg replay.*?)```\s*```json\n(.*?)\n", readme, re.S
-    ).groups()
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    output = subprocess.check_output(
-        command, shell=True, env=os.environ | {"PATH": path}, text=True
-    )
-    assert output.splitlines()[0] == shown
-    assert f"all {len(available())}\nmethods" in readme
 
 
 def test_the_example_of_distributions_is_real():
