@@ -74,6 +74,7 @@ class Sink(Struct, frozen=True, forbid_unknown_fields=True):
     events: Literal["consensus", "scores"] = "consensus"
     format: Literal["json", "avro"] = "json"
     view: Name | None = None
+    history: bool = False
 
     @property
     def role(self) -> str:
@@ -294,7 +295,7 @@ def _explain(error: msgspec.ValidationError, merged: dict[str, Any]) -> str:
         number, name = int(path[1]) + 1 if path[1:] else 1, path[2] if path[2:] else "sinks"
         return (
             f"wrong setting {name} in [[sinks]] number {number}: {cause}. A sink has a topic, "
-            "events (consensus or scores), format (json or avro) and view"
+            "events (consensus or scores), format (json or avro), view and history"
         )
     if len(path) != 1:
         return f"wrong setting: {error}"
@@ -350,6 +351,8 @@ def _check(settings: Settings) -> None:
     for sink in settings.sinks:
         if settings.require_view(sink.view) and sink.events != "consensus":
             raise StreamAggError(f"the sink {sink.topic} has a view, but scores have none")
+        if sink.history and sink.events != "consensus":
+            raise StreamAggError(f"the sink {sink.topic} has scores, which keep no history")
     settings.require_methods()
     for name in ("broker", "redis_cluster_nodes", "redis_sentinels"):
         addresses = getattr(settings, name)

@@ -187,6 +187,8 @@ class Aggregate:
         if not self._has_views_topic and any(outbox.views for outbox in outboxes):
             ensure_topics(self._settings, ["views"])  # The log has views that the settings lack.
             self._has_views_topic = True
+        if self._sinks:  # First, since a version that a crash cuts off may never be sent again.
+            self._sinks.record(outboxes)
         for outbox in outboxes:
             first_view = len(outbox.keys) - outbox.views
             for at, (key, event) in enumerate(zip(outbox.keys, outbox.consensus, strict=True)):

@@ -61,9 +61,9 @@ class Database:
         own["topic.prefix"] = f"{self.name}.{name}"
         return example("source") | {f"database.{k}": v for k, v in place.items()} | own | options
 
-    def sink(self, topic):
+    def sink(self, topic, name="consensus"):
         url = f"jdbc:postgresql://{HOST}:{self._server.port}/{self.name}"
-        own = {"connection.url": url, "topics": topic, "collection.name.format": "consensus"}
+        own = {"connection.url": url, "topics": topic, "collection.name.format": name, "name": name}
         return example("sink") | own
 
     def await_streaming(self, connect, count):
@@ -89,11 +89,17 @@ def drain(rig):
 def test_the_guide(make_rig, postgres, database, tmp_path):
     database.run((EXAMPLE / "tables.sql").read_text())
     settings = tomllib.loads((EXAMPLE / "stream-agg.toml").read_text())
+    settings["sinks"].append({"topic": "history", "history": True})
     for each in (*settings["sources"], *settings["sinks"]):
         each["topic"] = f"{database.name}.{each['topic']}"
     (config := tmp_path / "settings.toml").write_text(tomli_w.dumps(settings))
     rig = make_rig(config=config, shards=2, partitions=2)
-    connectors = database.source(), database.sink(settings["sinks"][0]["topic"])
+    sink, history = rig.settings.sinks
+    connectors = (
+        database.source(),
+        database.sink(sink.topic),
+        database.sink(history.topic, "history"),
+    )
 
     def await_shown(query, printed):
         def is_shown():
@@ -135,11 +141,15 @@ def test_the_guide(make_rig, postgres, database, tmp_path):
         for second, each in enumerate(levels):  # The second deletes a row of the first.
             rig.send([forecast("a", second, "é'" * 128, quantiles=each)])
             rig.drain()
-        [sink] = rig.settings.sinks
         assert_has_the_consensus(rig, sink)
         topic = sorted(table(rig, sink).items())
         assert len(topic) == 5
         wait_for(lambda: connect.assert_runs() or sorted(sunk(database)) == topic, every=0.3)
+        versions = table(rig, history)
+        assert {key[1::2] for key in versions} == {
+            (each["question"], each["version"]) for each in rig.events("consensus")
+        }
+        await_shown("SELECT count(*) FROM history", str(len(versions)))
 
 
 def sunk(database):

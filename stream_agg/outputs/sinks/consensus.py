@@ -1,4 +1,8 @@
-"""The sinks that have a row for each part of each question's consensus."""
+"""The sinks that have a row for each part of each question's consensus.
+
+A plain sink has each question's newest version. A *history* has the version in its key, so no row
+is ever replaced or deleted, and one that is sent twice is still one row.
+"""
 
 import time
 from collections import defaultdict
@@ -7,6 +11,7 @@ from dataclasses import dataclass
 from itertools import chain, islice
 
 import msgspec
+from confluent_kafka import Message
 
 from stream_agg.errors import StreamAggError
 from stream_agg.events.output import ConsensusEvent, encode
@@ -39,10 +44,12 @@ class _Sink:
     table: Table
     index: PartIndex
     view: str
+    is_history: bool
 
     @property
     def identity(self) -> str:
-        return f"{self.topic.name}/{self.topic.id}" + (f"/{self.view}" if self.view else "")
+        view = f"/{self.view}" if self.view else ""
+        return f"{self.topic.name}/{self.topic.id}{view}" + " history" * self.is_history
 
 
 class ConsensusSinks:
@@ -63,9 +70,12 @@ class ConsensusSinks:
                 Table(sink, settings, publisher),
                 PartIndex(client, settings.prefix, sink.topic),
                 sink.view or MAIN,
+                sink.history,
             )
             for sink in sinks
         ]
+        self._plain = [sink for sink in self._sinks if not sink.is_history]
+        self._histories = [sink for sink in self._sinks if sink.is_history]
         self.identity = ",".join(sorted(each.identity for each in self._sinks))
         """Changes when a sink is added, gets another view, or has its topic made again."""
         self._attempts = Attempts(RegistryAwayError, UnreadableError)
@@ -75,17 +85,22 @@ class ConsensusSinks:
         """Work for a moment on what must precede a claim, and return whether that is done."""
         return self._attempts.succeeds(self._step)
 
+    def record(self, outboxes: Sequence[Outbox]) -> None:
+        """Return once Kafka has the rows of the histories."""
+        for sink, rows in _rows_for(self._histories, outboxes):
+            for by_part in rows.values():
+                for row in by_part.values():
+                    sink.table.put(row)
+        self._publisher.flush()
+
     def publish(self, outboxes: Sequence[Outbox]) -> None:
-        """Return once Kafka has the rows."""
-        for view in {sink.view for sink in self._sinks}:
-            for rows in _in_chunks(outboxes, view):
-                for sink in self._sinks:
-                    if sink.view == view:
-                        self._replace(sink, rows)
+        """Return once Kafka has the rows of the plain sinks."""
+        for sink, rows in _rows_for(self._plain, outboxes):
+            self._replace(sink, rows)
 
     def recall(self, events: Sequence[ConsensusEvent]) -> None:
         """A worker that was fenced off may have sent rows after the new owner had deleted them."""
-        for sink in self._sinks:
+        for sink in self._plain:
             own = (event for event in events if (event.view or MAIN) == sink.view)
             rows = {encode((each.domain, each.question)): rows_by_part(each) for each in own}
             with self._redis:
@@ -111,7 +126,7 @@ class ConsensusSinks:
 
     def _step(self) -> bool:
         # After an error, or at the end, the next call starts afresh.
-        steps = self._steps or chain.from_iterable(map(self._catch_up, self._sinks))
+        steps = self._steps or chain.from_iterable(map(self._prepare, self._sinks))
         self._steps, deadline = None, time.monotonic() + _STEP_SECONDS
         for _ in steps:
             if time.monotonic() > deadline:
@@ -119,12 +134,28 @@ class ConsensusSinks:
                 return False
         return True
 
+    def _prepare(self, sink: _Sink) -> Iterator[None]:
+        self._require_own_topic(sink)
+        sink.table.prepare()
+        if not sink.is_history:
+            yield from self._catch_up(sink)
+
+    def _require_own_topic(self, sink: _Sink) -> None:
+        """Rows of another key would break the reader's table, or replace some of a history."""
+        if (first := next(self._records(sink.topic), None)) is None:
+            return
+        found = [each for each in dict(first.headers() or ()).items() if each[0] == "history"]
+        if found != sink.table.headers:
+            raise StreamAggError(
+                f"the topic {sink.topic.name} has rows that were written with another `history` or "
+                "`view` than its sink has now; change that back, or give the sink a new topic"
+            )
+
     def _catch_up(self, sink: _Sink) -> Iterator[None]:
         """Redis may have lost some of an index, or all. The keys in the topic make it whole."""
-        sink.table.prepare()
         with self._redis:
             began, since = time.time(), sink.index.whole_until()
-        found = self._keys(sink.topic, since)
+        found = ((x.key() or b"", x.value() is not None) for x in self._records(sink.topic, since))
         while has_row := dict(islice(found, _ROWS_AT_ONCE)):
             parts = defaultdict(set)
             for record_key in filter(has_row.get, has_row):
@@ -138,13 +169,18 @@ class ConsensusSinks:
             if sink.index.whole_until() >= since:  # Otherwise it was lost again meanwhile.
                 sink.index.mark_whole(began)
 
-    def _keys(self, topic: Topic, since: float) -> Iterator[tuple[bytes, bool]]:
-        """Each record's key, and whether it has a row."""
+    def _records(self, topic: Topic, since: float = 0) -> Iterator[Message]:
         try:
-            for record in records(self._settings, topic, since):
-                yield record.key() or b"", record.value() is not None
+            yield from records(self._settings, topic, since)
         except StreamAggError as error:
             raise UnreadableError(str(error)) from None
+
+
+def _rows_for(sinks: Sequence[_Sink], outboxes: Sequence[Outbox]) -> Iterator[tuple[_Sink, _Rows]]:
+    """Sinks of one view share the work of making its rows."""
+    for view in {sink.view for sink in sinks}:
+        for rows in _in_chunks(outboxes, view):
+            yield from ((sink, rows) for sink in sinks if sink.view == view)
 
 
 def _in_chunks(outboxes: Sequence[Outbox], view: str) -> Iterator[_Rows]:

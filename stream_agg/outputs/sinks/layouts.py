@@ -43,9 +43,9 @@ class Layout:
 def _layout(name: str, fields_of: type, *key_names: str) -> Layout:
     struct = inspect.type_info(fields_of)
     assert isinstance(struct, inspect.StructType)
-    key = tuple(Column(each, "text") for each in key_names)
-    others = (_column(field) for field in struct.fields if field.name not in key_names)
-    return Layout(name, key, (*key, *others))
+    columns = {field.name: _column(field) for field in struct.fields}
+    key = tuple(columns.pop(each, Column(each, "text")) for each in key_names)
+    return Layout(name, key, (*key, *columns.values()))
 
 
 def _column(field: inspect.Field) -> Column:
@@ -58,6 +58,7 @@ def _column(field: inspect.Field) -> Column:
 
 LAYOUTS = {
     "consensus": _layout("Consensus", ConsensusRow, "domain", "question", "part"),
+    "history": _layout("ConsensusVersion", ConsensusRow, "domain", "question", "part", "version"),
     "scores": _layout("Score", ScoreEvent, "domain", "forecaster"),
 }
 

@@ -160,7 +160,9 @@ class Table:
 
     def __init__(self, sink: Sink, settings: Settings, publisher: Publisher) -> None:
         self.topic, self._publisher = sink.topic, publisher
-        layout = LAYOUTS[sink.events]
+        layout = LAYOUTS["history" if sink.history else sink.events]
+        self.headers = [("history", f"view={sink.view or ''}".encode())] if sink.history else []
+        """Those of each row. In any format, they tell a history's topic from any other."""
 
         def format_of(side: str, name: str, columns: Sequence[Column]) -> Format:
             if sink.format == "avro":
@@ -178,7 +180,7 @@ class Table:
 
     def put(self, row: Row) -> None:
         key = self._keys.write({name: row[name] for name in self._key_names})
-        self._publisher.send(self.topic, key, self._values.write(row))
+        self._publisher.send(self.topic, key, self._values.write(row), headers=self.headers)
 
     def delete(self, *key: str) -> None:
         self._publisher.send(self.topic, self.key(*key), None)

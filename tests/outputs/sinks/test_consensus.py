@@ -5,7 +5,11 @@ import time
 import pytest
 from redis import RedisError
 
+from stream_agg.engine.log import Removal
+from stream_agg.errors import StreamAggError
+from stream_agg.kafka.publisher import Publisher
 from stream_agg.kafka.shard_reader import ShardRecord
+from stream_agg.kafka.shard_writer import ShardWriter
 from stream_agg.kafka.topics import ensure_topics
 from stream_agg.outputs.sinks import consensus
 from stream_agg.settings import load_settings
@@ -96,7 +100,7 @@ def test_rows_that_redis_has_forgotten_are_deleted_too(rig, loss, monkeypatch):
 
 
 def test_the_next_owner_sends_the_rows_that_a_failure_cut_off(rig, monkeypatch):
-    def fail(*arguments):
+    def fail(*arguments, **options):
         raise RedisError
 
     agent = owner(rig)
@@ -114,12 +118,12 @@ def test_a_frozen_owner_takes_back_the_rows_that_it_sends_late(rig, monkeypatch)
     frozen = owner(rig)
     send = frozen.publisher.send
 
-    def send_after_the_heir(topic, key, value):
+    def send_after_the_heir(topic, key, value, **options):
         if topic == rig.settings.sinks[0].topic:
             monkeypatch.undo()
             log(rig, NARROW)
             work(rig, owner(rig))
-        send(topic, key, value)
+        send(topic, key, value, **options)
 
     log(rig, WIDE)
     monkeypatch.setattr(frozen.publisher, "send", send_after_the_heir)
@@ -157,3 +161,90 @@ def test_a_sink_that_gets_another_view_is_filled_with_it(make_rig, tmp_path):
     work(rig, owner(rig, settings))
     [(key, row)] = table(rig, settings.sinks[0]).items()
     assert (key[2], row["view"], row["withheld"]) == ("main", "two", "quorum")
+
+
+@pytest.fixture
+def keeper(make_rig, tmp_path):
+    """A rig whose sink is a history."""
+    config = config_with_sinks(tmp_path, ("consensus", "json"), text="[views.two]")
+    config.write_text(config.read_text() + "history = true\n")
+    rig = make_rig(config=config, method="mean", shards=1, partitions=2, tombstones=True)
+    ensure_topics(rig.settings, ["views"])
+    return rig
+
+
+def versions(rig):
+    """The numbers of each version in the history, oldest first."""
+    found = {}
+    for (_, name, part, version), row in table(rig, rig.settings.sinks[0]).items():
+        found.setdefault((version, name), {})[part] = row["value"]
+    return [found[key] for key in sorted(found)]
+
+
+def test_a_history_keeps_every_version_once_and_outlasts_its_questions(keeper):
+    agent = owner(keeper)
+    for event in (WIDE, NARROW):
+        log(keeper, event)
+        work(keeper, agent)
+    agent = owner(keeper)  # It sends the last outbox again.
+    log(keeper, forecast("a", 1, "later", value=1), now=time.time() + 1200 * 86_400)
+    work(keeper, agent)
+    ShardWriter(Publisher(keeper.settings), keeper.topics["shards"].name).write(
+        Removal("default"), [0]
+    )
+    work(keeper, agent)
+    assert sum(not each.value() for each in keeper.records("consensus")) >= 2
+    assert sum(keeper.ends(keeper.settings.sinks[0].role)) == 6
+    wide = {"level:0.1": 1, "level:0.5": 2, "level:0.9": 3}
+    assert versions(keeper) == [wide, {"level:0.5": 5}, {"main": 1}]
+
+
+def test_no_version_is_published_that_the_history_lacks(keeper, monkeypatch):
+    """The next owner is behind its log, so it passes over the outbox that it finds."""
+    agent = owner(keeper)
+    send = agent.publisher.send
+
+    def fail_at_the_history(topic, *record, **options):
+        if topic == keeper.settings.sinks[0].topic:
+            raise RedisError
+        send(topic, *record, **options)
+
+    monkeypatch.setattr(agent.publisher, "send", fail_at_the_history)
+    log(keeper, WIDE)
+    work(keeper, agent)
+    log(keeper, NARROW)
+    work(keeper, owner(keeper))
+    assert versions(keeper) == [{"level:0.5": 5}]
+    assert [each["quantiles"] for each in keeper.events("consensus")] == [{"0.5": 5}]
+
+
+@pytest.mark.usefixtures("apache_kafka")
+def test_a_history_that_was_deleted_goes_on_from_the_newest_versions(keeper):
+    agent, role = owner(keeper), keeper.settings.sinks[0].role
+    for event in (WIDE, NARROW, forecast("a", 1, "other", value=1)):
+        log(keeper, event)
+        work(keeper, agent)
+    keeper.delete(role)
+    wait_for(lambda: not keeper.exists(role))
+    work(keeper, owner(keeper))
+    assert versions(keeper) == [{"level:0.5": 5}, {"main": 1}]
+    assert keeper.config(role)["cleanup.policy"] == "compact"
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("history = true", ""),
+        ("", "history = true"),
+        ("history = true", 'history=true\nview="two"'),
+    ],
+)
+def test_a_topic_is_refused_to_a_sink_whose_rows_would_not_fit_it(keeper, before, after):
+    config = keeper.options["config"]
+    plain = config.read_text().replace("history = true", "")
+    config.write_text(plain + before)
+    log(keeper, WIDE)
+    work(keeper, owner(keeper, load_settings(keeper.options, {})))
+    config.write_text(plain + after)
+    with pytest.raises(StreamAggError, match="give the sink a new topic"):
+        owner(keeper, load_settings(keeper.options, {}))

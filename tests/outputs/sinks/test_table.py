@@ -23,7 +23,7 @@ JSON_KEY = (
 
 def score_table(format, **settings):
     sent, sink = [], Sink(f"rows-{uuid.uuid4().hex[:8]}", "scores", format)
-    publisher = SimpleNamespace(send=lambda topic, key, value: sent.append(key))
+    publisher = SimpleNamespace(send=lambda topic, key, value, **options: sent.append(key))
     return Table(sink, load_settings(settings, {}), publisher), sent
 
 
@@ -40,6 +40,13 @@ def test_a_json_key_keeps_its_bytes_and_other_keys_are_passed_over():
     assert table.key_of(JSON_KEY) == ["d", "ada"]
     for other in (b"", b"\xff", JSON_KEY[:-9], JSON_KEY.replace(b'"domain":"d",', b"")):
         assert table.key_of(other) is None
+
+
+def test_the_key_of_a_history_ends_with_the_version(registry):
+    sink = Sink(f"rows-{uuid.uuid4().hex[:8]}", format="avro", history=True)
+    table = Table(sink, load_settings({"schema_registry_url": registry.url}, {}), None)
+    prepare(table)
+    assert table.key("d", "q", "main", 7)[5:] == b"\x02d\x02q\x08main\x0e"
 
 
 def test_an_avro_key_keeps_its_bytes_and_other_keys_are_passed_over(registry):
@@ -73,6 +80,7 @@ def test_a_column_that_is_added_must_be_optional():
     }
     assert required == {
         "consensus": "kind status time version method model_version forecasters",
+        "history": "kind status time method model_version forecasters",
         "scores": "resolved time version excluded",
     }
 
@@ -85,6 +93,7 @@ def test_a_column_that_is_added_must_be_optional():
         ([{"topic": "stream-agg.forecasts"}], "two roles"),
         ([{"topic": "a"}, {"topic": "b", "events": "score"}], "events in [[sinks]] number 2"),
         ([{"topic": "a", "formats": "avro"}], "unknown field `formats`. A sink has"),
+        ([{"topic": "a", "events": "scores", "history": True}], "scores, which keep no history"),
         ([{}], "missing required field `topic`"),
         ({"topic": "a"}, "[[sinks]]"),
     ],
