@@ -1,4 +1,8 @@
-"""A table's columns, read as ids, numbers, dates or lists. What is unclear is refused."""
+"""A table's columns, read as ids, numbers, dates or lists. What is unclear is refused.
+
+A `Table` is not an Arrow table, because a column of a workbook, of JSON records or of pandas
+objects may mix numbers, dates and text, and Arrow would make text of them all.
+"""
 
 import re
 import unicodedata

@@ -33,6 +33,7 @@ _LONG_LINE = re.compile(rf"^.{{{MAX_LINE_LENGTH}}}", re.MULTILINE)
 
 def decoded(name: str, content: bytes, reading: Reading) -> str:
     given, unicode = reading.options.encoding, json.detect_encoding(content).removesuffix("-sig")
+    # A few names in a table of numbers are too little text to tell other code pages apart.
     choices = [given] if given and unicode == "utf-8" else [unicode, _WESTERN]
     fitting = from_bytes(content, cp_isolation=choices, threshold=inf, preemptive_behaviour=False)
     best = min(fitting, key=lambda each: each.encoding == _WESTERN, default=None)
