@@ -9,6 +9,7 @@ import random
 from datetime import date, timedelta
 
 parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--domain", default="default")
 parser.add_argument("--seed", type=int, default=3, help="the default gives a typical result")
 parser.add_argument(
     "--noise",
@@ -24,10 +25,11 @@ chance = random.Random(arguments.seed)
 for days in range(60):
     day = date(2025, 3, 2) + timedelta(days)
     sold = round(chance.gauss(120, 25))
-    forecast = {"type": "forecast", "question": str(day), "time": f"{day}T06:00"}
+    question = {"domain": arguments.domain, "question": str(day)}
+    forecast = {"type": "forecast", **question, "time": f"{day}T06:00"}
     for name, noise in zip(("ada", "ben", "cleo"), arguments.noise, strict=True):
         print(
             json.dumps(forecast | {"forecaster": name, "value": round(chance.gauss(sold, noise))})
         )
-    resolution = {"type": "resolution", "question": str(day), "time": f"{day}T18:00"}
+    resolution = {"type": "resolution", **question, "time": f"{day}T18:00"}
     print(json.dumps(resolution | {"outcome": sold}))

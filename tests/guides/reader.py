@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import pytest
 
-from stream_agg.settings import ENV_PREFIX
+from stream_agg.settings import ENV_PREFIX, load_settings
 
 ROOT = Path(__file__).parents[2]
 _STEP = re.compile(r"^```sh\n(.*?)^```\n(?:\s*```(?:text|json|csv)\n(.*?)^```)?", re.S | re.M)
@@ -28,18 +28,18 @@ _EXPORTS = ".exports"
 
 class Step(NamedTuple):
     commands: str
-    shown: str
+    shown: str | None
 
 
 def steps(page):
     """The steps of a page, which is named from the top of the project."""
-    return [Step(*each) for each in _STEP.findall((ROOT / page).read_text("utf-8"))]
+    return [Step(*each.groups()) for each in _STEP.finditer((ROOT / page).read_text("utf-8"))]
 
 
 def shows(shown, printed):
-    pieces = re.split(_LONG_NUMBER, shown)
+    pieces = re.split(_LONG_NUMBER, shown.rstrip("\n"))
     texts = (".*?".join(map(re.escape, text.split("..."))) for text in pieces[::2])
-    found = re.fullmatch(_LONG_NUMBER.join(texts), printed, re.S)
+    found = re.fullmatch(_LONG_NUMBER.join(texts), printed.rstrip("\n"), re.S)
     numbers = pytest.approx([float(each) for each in pieces[1::2]], rel=1e-4)
     return bool(found) and [float(each) for each in found.groups()] == numbers
 
@@ -60,7 +60,7 @@ class Reader:
         assert steps
         return [self.take(*step) for step in steps]
 
-    def take(self, commands, shown=""):
+    def take(self, commands, shown=None):
         if commands.startswith("stream-agg worker"):
             return self._start_worker(commands.strip())
         if self.worker:
@@ -76,12 +76,16 @@ class Reader:
         )
         printed = done.stdout or done.stderr
         assert done.returncode == 0, f"{commands}\nfailed:\n{done.stdout}{done.stderr}"
-        assert not shown or shows(shown, printed), f"{commands}\nprinted:\n{printed}not:\n{shown}"
+        if shown is not None:
+            assert shows(shown, printed), f"{commands}\nprinted:\n{printed}\nand not:\n{shown}"
         return printed
 
     def _start_worker(self, command):
         if self.worker:
             assert self.worker.stop() == 0
+        if config := re.search(r"--config (\S+)", command):  # It decides which refits are due.
+            given = self.rig.options | {"config": str(self.folder / config[1])}
+            self.rig.settings = load_settings(given, {})
         # The rig adds `worker` and the port's flag, and the shell takes the first for its own name.
         program = self._shell(f'exec {command} "$@"')
         self.worker = self.rig.start(program=program, variables=self._environment)
