@@ -23,8 +23,8 @@ def test_a_page_may_differ_only_in_what_it_leaves_out_and_in_last_digits(shown, 
 
 
 def test_the_readme(tmp_path):
-    _make, (commands, shown) = steps("README.md")
-    Reader(tmp_path).take(commands, shown + "...")
+    _make, first_consensus = steps("README.md")
+    Reader(tmp_path).follow([first_consensus])
     assert f"all {len(available())} methods" in " ".join((ROOT / "README.md").read_text().split())
 
 
@@ -35,8 +35,7 @@ def test_the_tutorial(tmp_path):
 
 
 def test_getting_started(make_rig, tmp_path):
-    _install, _demo, _files, *on_kafka = steps("docs/getting-started.md")
-    reader = Reader(tmp_path, make_rig(shards=2, partitions=1))
-    reader.follow(on_kafka)
-    reader.rig.drain()
-    assert [each["forecasters"] for each in reader.rig.consensus().values()] == [2]
+    _install, _demo, *others = steps("docs/getting-started.md")
+    Reader(tmp_path, make_rig(shards=2, partitions=1)).follow(others)
+    assert "ada" in (tmp_path / "report.html").read_text()
+    assert "north" in (tmp_path / "consensus.csv").read_text()
