@@ -23,6 +23,17 @@ _CLUES = 24
 _DAY = 86_400
 _FIRST_DAY = 946_684_800
 _DAYS_OPEN = 6
+_DELPHI_EVERY, _REVEALED_AFTER, _DELPHI_DAYS = 4, 18, 27
+"""Every fourth launch gets a second, blind round, which ends and resolves so many days after it
+was opened."""
+_SIGNS = (
+    ("The supplier has missed two deadlines.", "The supplier has delivered early."),
+    ("The prototype failed its safety test.", "The prototype passed its safety test."),
+    ("No shop has placed an order yet.", "Three chains have already ordered."),
+    ("The advertising has been put off.", "The advertising is booked and paid for."),
+    ("The last two models were both late.", "This team has never missed a date."),
+)
+"""The reasons that each analyst gives against a launch, and for it."""
 
 
 @dataclass(frozen=True)
@@ -34,14 +45,14 @@ class _Forecaster:
 
 
 def simulate(seed: int = 0) -> Iterator[bytes]:
-    """Endless events, in order. Each simulated day opens and resolves a question per domain."""
+    """Endless events, in order. Each simulated day opens a question in each domain."""
     random = np.random.default_rng(seed)
     crowd = list(_crowd(random))
     pending: dict[int, list[dict[str, Any]]] = {}
     for day in count():
         for domain in _DOMAINS:
             for days_on, event in _question(domain, day, crowd, random):
-                time = format_time(_FIRST_DAY + (day + days_on) * _DAY)
+                time = _time(day + days_on)
                 event |= {"domain": domain, "question": f"{domain}-{day}", "time": time}
                 pending.setdefault(day + int(days_on), []).append(event)
         yield from map(encode, sorted(pending.pop(day), key=itemgetter("time")))
@@ -52,7 +63,7 @@ def introductions() -> Iterator[bytes]:
     for domain, forecaster in product(_DOMAINS, _crowd(np.random.default_rng())):
         if forecaster.name.startswith("bot"):
             named = {"type": "forecaster", "domain": domain, "forecaster": forecaster.name}
-            yield encode(named | {"time": format_time(_FIRST_DAY), "tags": ["bot"]})
+            yield encode(named | {"time": _time(0), "tags": ["bot"]})
 
 
 def _crowd(random: np.random.Generator) -> Iterator[_Forecaster]:
@@ -79,16 +90,30 @@ def _question(
     terms = {"kind": "numeric", "baseline": baseline} if is_numeric else {"kind": "binary"}
     goods, week = _GOODS[day % 7], day // 7 + 1
     title = f"How many {goods} will sell" if is_numeric else f"Will the new {goods} launch"
-    yield 0, {"type": "question", "title": f"{title} in week {week}?", **terms}
-    for forecaster in crowd:
+    is_delphi = not is_numeric and day % _DELPHI_EVERY == 0
+    tags = [goods, "delphi"] if is_delphi else [goods]
+    yield 0, {"type": "question", "title": f"{title} in week {week}?", "tags": tags, **terms}
+
+    def forecast_by(forecaster: _Forecaster) -> dict[str, Any]:
         belief = clues @ forecaster.sees + random.normal(forecaster.bias, forecaster.noise)
+        named = {"type": "forecast", "forecaster": forecaster.name}
         if is_numeric:
-            forecast = {"value": round(baseline + 40 * float(belief), 1)}
-        else:
-            doubt = np.sqrt(1.05 - forecaster.sees.mean())
-            forecast = {"probability": round(float(ndtr(belief / doubt)), 3)}
-        event = {"type": "forecast", "forecaster": forecaster.name, **forecast}
+            return named | {"value": round(baseline + 40 * float(belief), 1)}
+        doubt = np.sqrt(1.05 - forecaster.sees.mean())
+        return named | {"probability": round(float(ndtr(belief / doubt)), 3)}
+
+    for forecaster in crowd:
+        event = forecast_by(forecaster)
         yield int(random.integers(4 * _DAYS_OPEN)) / 4, event
+    if is_delphi:
+        yield _DAYS_OPEN, {"type": "question", "reveals": _time(day + _REVEALED_AFTER)}
+        for turn, (analyst, signs) in enumerate(zip(crowd, _SIGNS, strict=False), 1):
+            event = forecast_by(analyst)
+            yield _DAYS_OPEN + 2 * turn, event | {"rationale": signs[event["probability"] > 0.5]}
     truth = float(clues.sum())
     outcome = round(baseline + 40 * truth, 1) if is_numeric else truth > 0
-    yield _DAYS_OPEN, {"type": "resolution", "outcome": outcome}
+    yield _DELPHI_DAYS if is_delphi else _DAYS_OPEN, {"type": "resolution", "outcome": outcome}
+
+
+def _time(days: float) -> str:
+    return format_time(_FIRST_DAY + days * _DAY)
