@@ -33,6 +33,7 @@ ORDERS: dict[str, Callable[[Any], float]] = {
     "coverage_50": lambda share: abs(share - 0.5),
     "coverage_90": lambda share: abs(share - 0.9),
     "last_resolved": lambda time: -parse_time(time),
+    "forecaster": lambda name: 0,  # Ties go by name.
 }
 """For each field that a leaderboard can be sorted by, what is lowest for the best."""
 _LAST = 1e300

@@ -94,7 +94,7 @@ class Api:
     def handlers(self) -> dict[str, Handler]:
         """The handler of each route, by its name under `/api/v1/`."""
         return {
-            "domains": self._handler(PageQuery, self._domains, self._domains),
+            "domains": self._handler(PageQuery, self._domains, self._public_domains),
             "questions": self._handler(QuestionsQuery, self._questions, self._questions),
             "question": self._handler(QuestionQuery, self._question, self._consensus),
             "forecasters": self._handler(ForecastersQuery, self._forecasters),
@@ -131,7 +131,10 @@ class Api:
             | ({"views": views} if (views := settings.views_of(name)) else {})
             for name, count in zip(names[page], counts, strict=True)
         ]
-        return {"domains": domains, "next": cursor}
+        return {"domains": domains, "access": "all", "next": cursor}
+
+    def _public_domains(self, query: PageQuery) -> Json:
+        return self._domains(query) | {"access": "consensus"}
 
     def _questions(self, query: QuestionsQuery) -> Json:
         self._require_domain(query.domain)
@@ -166,9 +169,15 @@ class Api:
         except StreamAggError as error:
             raise RequestError("bad_request", str(error)) from None
         board = self._rankings.of(query.domain, selection, query.sort)
-        page, cursor = query.page_of(board.sort_keys)
-        ranked = enumerate(board.scores[page], page.start + 1)
-        forecasters = [{"rank": rank, **msgspec.to_builtins(score)} for rank, score in ranked]
+        places, sort_keys = list(range(len(board.scores))), board.sort_keys
+        if query.reverse:  # Those who lack the field stay last.
+            known = sum(getattr(score, query.sort) is not None for score in board.scores)
+            places[:known] = reversed(places[:known])
+            sort_keys = [(at, "") for at in range(len(places))]
+        page, cursor = query.page_of(sort_keys)
+        forecasters = [
+            {"rank": x + 1, **msgspec.to_builtins(board.scores[x])} for x in places[page]
+        ]
         whole = {"total": len(board.scores), "sort": query.sort, "covers": board.covers}
         return {"forecasters": forecasters, **whole, "next": cursor}
 

@@ -137,6 +137,7 @@ class ForecastersQuery(DomainPageQuery, frozen=True, kw_only=True):
     tag: Id | None = None
     series: Id | None = None
     sort: str = "rating"
+    reverse: bool = False
 
 
 class ForecasterQuery(DomainQuery, frozen=True, kw_only=True):
@@ -170,7 +171,7 @@ def parse(request: web.Request, query_type: type[Q]) -> Q:
             cause = "it is required"
         elif name == "limit":
             cause = f"give a whole number from 1 to {MAX_LIMIT}"
-        elif name == "as_quantiles":
+        elif name in ("as_quantiles", "reverse"):
             cause = "give true or false"
         elif name == "status":
             cause = f"give one of {', '.join(get_args(Status))}"

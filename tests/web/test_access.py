@@ -71,6 +71,7 @@ def test_the_consensus_can_be_public_while_the_forecasters_are_not(public, api, 
     assert shown == whole | {"forecasts": []}
     assert public.get("questions", **where) == api.get("questions", **where)
     assert public.ask("forecasters", **where)[0] == 401
+    assert [client.get("domains")["access"] for client in (api, public)] == ["all", "consensus"]
     answers = [shown, public.get("domains"), public.get("methods", **where)]
     assert not re.search(r'"f\d"', json.dumps(answers))
     with public.feed(**where) as frames:

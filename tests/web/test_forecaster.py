@@ -38,6 +38,18 @@ def test_a_leaderboard_says_what_it_covers_and_is_sorted_as_asked(api):
         assert api.ask("forecasters", domain="league", **wrong)[0] == 400
 
 
+@pytest.mark.parametrize(
+    ("sort", "expected"),
+    [
+        ("forecaster", [(3, "twin"), (2, "ben"), (1, "ada")]),
+        ("brier", [(2, "ben"), (1, "ada"), (3, "twin")]),
+    ],
+)
+def test_a_reversed_leaderboard_keeps_its_ranks_and_ends_with_the_unscored(api, sort, expected):
+    found = api.all("forecasters", domain="league", sort=sort, reverse="true", limit=2)
+    assert [(each["rank"], each["forecaster"]) for each in found] == expected
+
+
 def test_a_forecaster_has_months_calibration_recent_questions_and_their_like(api, public):
     answer = api.get("forecaster", domain="league", forecaster="ada")
     months = [(each["month"], each["resolved"]) for each in answer["months"]]
