@@ -1,6 +1,7 @@
 """Services and data for all tests. What is missing is skipped by name; in CI a skip fails."""
 
 import os
+import shutil
 import signal
 from pathlib import Path
 
@@ -129,6 +130,17 @@ def released_python(released_format):
 def released_program(released_python):
     """The command that runs a released commit."""
     return [*released_python, "-m", "stream_agg"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Headless Chromium."""
+    playwright = pytest.importorskip("playwright.sync_api", reason="needs `pip install playwright`")
+    chromium = shutil.which("chromium") or pytest.skip("needs chromium on PATH")
+    quiet = ("gpu", "quic", "background-networking", "component-update", "sync")
+    with playwright.sync_playwright() as driver:
+        flags = ["--no-first-run", *(f"--disable-{what}" for what in quiet)]
+        yield driver.chromium.launch(executable_path=chromium, args=flags)
 
 
 @pytest.fixture

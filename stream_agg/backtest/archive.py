@@ -14,6 +14,7 @@ from stream_agg.engine.question import QuestionState
 from stream_agg.engine.replay import moments
 from stream_agg.engine.reporting import DomainReport
 from stream_agg.engine.shard import Shard
+from stream_agg.engine.track_records import BY_FORECASTER
 from stream_agg.events.batch import EventBatch
 from stream_agg.events.kinds import Kind
 from stream_agg.events.output import ScoreEvent
@@ -58,15 +59,9 @@ class EventArchive:
         histories = (DomainHistory(*key, states) for key, states in sorted(groups.items()))
         return [history for history in histories if history.cases]
 
-    def track_records(self, history: DomainHistory) -> list[ScoreEvent]:
-        """The final `score` event of each forecaster in the history's domain and kind."""
-        domain, kind = history.domain, history.kind
-        track_records = self._shard.track_records(domain, kind, "forecasters")
-        summaries = [self._shard.summaries[domain]]
-        return DomainReport(
-            domain,
-            self._shard.settings.recipes(domain),
-            summaries,
-            {(kind, "forecasters"): track_records},
-            {},
-        ).score_events()
+    def ranking(self, history: DomainHistory) -> list[ScoreEvent]:
+        """The final `score` events of the history's domain and kind, in a leaderboard's order."""
+        domain, kind, shard = history.domain, history.kind, self._shard
+        tables = {(kind, x): shard.track_records(domain, kind, x) for x in BY_FORECASTER}
+        recipes, summaries = shard.settings.recipes(domain), [shard.summaries[domain]]
+        return DomainReport(domain, recipes, summaries, tables, {}).leaderboard("rating").scores

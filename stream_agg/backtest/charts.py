@@ -1,4 +1,7 @@
-"""The report's charts. Each is returned as a `data:` URL, so the page needs no other file."""
+"""The report's charts. Each is returned as a `data:` URL, so the page needs no other file.
+
+They are small enough for a phone, and have no background, so that the dark theme can invert them.
+"""
 
 import warnings
 from base64 import b64encode
@@ -20,7 +23,7 @@ from stream_agg.methods.arrays import Floats
 
 _INK, _RULE = "#4a5360", "#e4e7eb"
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7")
-_GREYS = {"mean": "#9aa3ad", "median": "#2b323b"}
+_GREYS = {"mean": "#7d8793", "median": "#2b323b"}
 _MIXTURE, _MIXTURE_COLOUR = "linear_pool", "#e69f00"
 _POINTS = 400
 _LABELLED = 30
@@ -28,7 +31,7 @@ _LABEL_LENGTH = 22
 
 _styled = rc_context(
     {
-        "font.size": 9,
+        "font.size": 10,
         "date.converter": "concise",
         "text.parse_math": False,
         "text.usetex": False,
@@ -42,13 +45,16 @@ _styled = rc_context(
         "ytick.color": _INK,
         "grid.color": _RULE,
         "legend.frameon": False,
+        "legend.columnspacing": 1,
+        "savefig.transparent": True,
     }
 )
 
 
-def _featured(ranked: Sequence[str]) -> dict[str, str]:
-    """The colour of each method that is drawn: `auto`, the best others, and the references."""
-    others = sorted((name for name in ranked if name not in REFERENCES), key=lambda n: n != "auto")
+def _featured(ranked: Sequence[str], recommended: str = "auto") -> dict[str, str]:
+    """The colours of `auto`, the recommended method, the best others and the references."""
+    others = [name for name in ranked if name not in REFERENCES]
+    others.sort(key=lambda name: (name != "auto", name != recommended))
     greys = {name: grey for name, grey in _GREYS.items() if name in ranked}
     return dict(zip(others, _COLOURS, strict=False)) | greys
 
@@ -64,13 +70,14 @@ def cumulative_loss(comparison: Comparison) -> str:
     ends = ends if by_date else np.arange(len(order))
     ends = np.unique(ends[np.linspace(0, len(ends) - 1, _POINTS).astype(np.int64)])
     x = scale.cutoff[order][ends].astype("datetime64[s]") if by_date else ends + 1
-    figure, axes = _canvas(6.4, 3.9)
+    figure, axes = _canvas()
     extent = [0.0]
     ranked = [row.method for row in comparison.result.methods if row.ready]
-    for name, colour in _featured(ranked).items():
+    recommended = comparison.result.recommendation.method
+    for name, colour in _featured(ranked, recommended).items():
         excess = scale.scaled(comparison.sheets[name].loss)[order] - reference
         line = excess.cumsum()[ends] / (reference.sum() or 1)
-        axes.plot(x, line, color=colour, label=name, linewidth=2 if name == "auto" else 1.2)
+        axes.plot(x, line, color=colour, label=name, linewidth=2 if name == recommended else 1.2)
         if name not in REFERENCES:
             extent += [line.min(), line.max()]
     # A simple pool that is far behind runs off the chart, so that it does not flatten the others.
@@ -78,11 +85,12 @@ def cumulative_loss(comparison: Comparison) -> str:
         low, high = axes.get_ylim()
         top = min(high, max(extent) + 2 * reach)
         axes.set_ylim(max(low, min(min(extent), axes.dataLim.y0) - 0.1 * reach), top)
+    axes.tick_params("x", labelrotation=45 * by_date)
     axes.set_xlabel("cutoff" if by_date else "questions, in order of cutoff")
     axes.set_ylabel(f"loss so far, against the {pool}")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(axis="y")
-    figure.legend(loc="outside lower center", ncols=3)
+    figure.legend(loc="outside lower center", ncols=2)
     return _data_url(figure)
 
 
@@ -90,10 +98,11 @@ def cumulative_loss(comparison: Comparison) -> str:
 def calibration(comparison: Comparison) -> str | None:
     """Chart how often things happened against their stated probability, if any was stated."""
     tables = {name: sheet.calibration for name, sheet in comparison.sheets.items()}
-    drawn = _featured([row.method for row in comparison.result.methods if tables[row.method].any()])
+    ranked = [row.method for row in comparison.result.methods if tables[row.method].any()]
+    drawn = _featured(ranked, comparison.result.recommendation.method)
     if not drawn:
         return None
-    figure, axes = _canvas(4.2, 3.9)
+    figure, axes = _canvas()
     axes.plot([0, 1], [0, 1], color=_GREYS["mean"], linestyle=":", linewidth=1)
     for name, colour in drawn.items():
         count, stated, happened = tables[name][tables[name][:, 0] > 0].T
@@ -118,7 +127,7 @@ def distribution(example: Example, ranked: Sequence[str]) -> tuple[str, str]:
     drawn = [name for name in names if name in ranked]
     edges = example.edges(drawn)
     grid = np.linspace(edges[0], edges[-1], _POINTS)
-    (left, bins), (right, cumulative) = _canvas(4.8, 3.4), _canvas(4.8, 3.4)
+    (left, bins), (right, cumulative) = _canvas(), _canvas()
     crowd = example.crowd.cdf(grid)[:_LABELLED].T
     members = cumulative.plot(grid, crowd, color=_GREYS["mean"], linewidth=0.6, alpha=0.7)
     members[0].set_label("forecasters")
@@ -143,8 +152,10 @@ def distribution(example: Example, ranked: Sequence[str]) -> tuple[str, str]:
 def information_structure(sigma: Floats, names: Sequence[str]) -> str:
     """Draw partial information's Σ as a heat map, with the best informed forecasters first."""
     order = np.argsort(-sigma.diagonal(), kind="stable")
-    figure, axes = _canvas(5.4, 4.3)
-    image = axes.imshow(sigma[np.ix_(order, order)], cmap="viridis", interpolation="none")
+    figure, axes = _canvas()
+    image = axes.imshow(
+        sigma[np.ix_(order, order)], cmap="Blues", interpolation="none", aspect="auto"
+    )
     figure.colorbar(image, label="share of all information", shrink=0.8)
     if len(names) <= _LABELLED:
         labels = [printable(names[at]) for at in order]
@@ -155,8 +166,8 @@ def information_structure(sigma: Floats, names: Sequence[str]) -> str:
     return _data_url(figure)
 
 
-def _canvas(width: float, height: float) -> tuple[Figure, Axes]:
-    figure = Figure((width, height), layout="constrained")
+def _canvas() -> tuple[Figure, Axes]:
+    figure = Figure((4.4, 3.9), layout="constrained")
     return figure, figure.subplots()
 
 

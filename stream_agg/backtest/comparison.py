@@ -15,6 +15,7 @@ from stream_agg.backtest.archive import EventArchive
 from stream_agg.backtest.example import Example, example_of
 from stream_agg.backtest.history import DomainHistory
 from stream_agg.backtest.losses import Bootstrap, LossScale, loss_ratio, summarise
+from stream_agg.backtest.recommendation import benchmark_of, recommend
 from stream_agg.backtest.results import (
     DomainResult,
     ForecasterResult,
@@ -33,6 +34,7 @@ from stream_agg.backtest.walk_forward import (
     panels,
     walk_forward,
 )
+from stream_agg.backtest.wording import on_choice
 from stream_agg.engine.sample import Sample
 from stream_agg.errors import StreamAggError
 from stream_agg.events.kinds import KINDS, NUMBER_KINDS, Kind
@@ -58,8 +60,6 @@ EXPLAINED = ("auto", "lvbc", "partial_information")
 """The methods whose final model is described in the results."""
 REFIT_BUDGET, FEWEST_REFITS, MOST_REFITS = 160, 8, 60
 """By default the domains share a budget of refits, and each gets between these two limits."""
-PRIOR_QUESTIONS = 10
-"""Forecasters are ranked as if each had this many more questions of skill 0."""
 
 USUAL_SEASONS = (364.0, 7.0)
 """The lengths in days that are tried in a domain that declares none: 52 weeks, and one week."""
@@ -118,10 +118,10 @@ def compare(
         for count in walk_forward(history, distinct, window, refits):
             progress(done := done + count, total)
         fit_on_everything(history, [runs[n] for n in EXPLAINED if n in runs], window)
+    found = {kind: by_domain for kind, by_domain in by_kind.items() if by_domain}
     return [
-        _rank(kind, by_domain, seasonal, archive, plan, refits)
-        for kind, by_domain in by_kind.items()
-        if by_domain
+        _rank(kind, by_domain, seasonal, archive, plan, refits, len(found))
+        for kind, by_domain in found.items()
     ]
 
 
@@ -158,21 +158,28 @@ def _rank(
     archive: EventArchive,
     plan: Plan,
     refits: int,
+    kinds: int,
 ) -> Comparison:
-    """Combine the finished runs of all domains into the comparison for one kind."""
+    """Combine the finished runs of all domains into the comparison for one of `kinds` kinds."""
     skipped = _skipped(kind, by_domain, plan)
     names = [name for name in next(iter(by_domain.values())) if name not in skipped]
     scales = {history: LossScale.of(history) for history in by_domain}
-    domains, models = [], {}
+    benchmark = benchmark_of(kind, names)
+    domains, models, apart = [], {}, {}
     for history, runs in by_domain.items():
         fitted = {name: runs[name].aggregator.model for name in EXPLAINED if name in names}
         models[history.domain] = own = {name: model for name, model in fitted.items() if model}
         sheets = {name: runs[name].sheet for name in names}
+        losses, cutoffs = _losses(sheets, scales[history]), scales[history].cutoff
+        if len(by_domain) > 1:
+            apart[history.domain] = Bootstrap(losses, cutoffs, plan.seed)
+        totals = dict(zip(names, losses.sum(axis=0), strict=True))
+        plain = {name: _plain_ratio(totals[name], totals[benchmark]) for name in names}
         domains.append(
             DomainResult(
                 domain=history.domain,
                 questions=len(history.cases),
-                methods=_table(kind, sheets, scales[history], None, raw=True),
+                methods=_table(kind, sheets, scales[history], None, plain, raw=True),
                 forecasters=_ranking(archive, history, own.get("lvbc", Model())),
                 models={name: _explanation(model) for name, model in own.items()},
             )
@@ -182,6 +189,7 @@ def _rank(
         name: Scoresheet.join([each[name].sheet for each in by_domain.values()]) for name in names
     }
     bootstrap = Bootstrap(_losses(sheets, scale), scale.cutoff, plan.seed)
+    recommendation, ratios = recommend(names, benchmark, bootstrap, apart, kinds)
     series = {(each.domain, case.asked.series) for each in by_domain for case in each.cases}
     answered = [case.answered for history in by_domain for case in history.cases]
     result = KindResult(
@@ -190,12 +198,14 @@ def _rank(
         series=len(series),
         refits=refits,
         resampled=bootstrap.resampled,
-        methods=_table(kind, sheets, scale, bootstrap, raw=len(by_domain) == 1),
+        methods=_table(kind, sheets, scale, bootstrap, ratios, raw=len(by_domain) == 1),
         skipped=list(skipped.values()),
         revisions=revisions(answered, scale, plan.seed),
         domains=domains,
         seasons=season_results(seasonal, by_domain, scales, plan.seed),
+        recommendation=recommendation,
     )
+    recommendation.sentence = on_choice(result, kinds)
     return Comparison(result, scale, sheets, models, example_of(by_domain, names))
 
 
@@ -232,6 +242,7 @@ def _table(
     sheets: Mapping[str, Scoresheet],
     scale: LossScale,
     bootstrap: Bootstrap | None,
+    vs_benchmark: Mapping[str, Ratio],
     *,
     raw: bool,
 ) -> list[MethodResult]:
@@ -241,7 +252,7 @@ def _table(
     def ratio(column: int, reference: int) -> Ratio:
         if bootstrap:
             return bootstrap.ratio(column, reference)
-        return Ratio(finite(loss_ratio(totals[column], totals[reference])), None, None)
+        return _plain_ratio(totals[column], totals[reference])
 
     rows = [
         MethodResult(
@@ -251,28 +262,33 @@ def _table(
             ready=float(sheet.ready.mean()),
             capped=int((sheet.loss > scale.ceiling).sum()),
             scores=summarise(kind, sheet, scale, raw=raw),
+            loss_vs_benchmark=vs_benchmark[name],
         )
         for column, (name, sheet) in enumerate(sheets.items())
     ]
     return [rows[at] for at in totals.argsort(kind="stable")]
 
 
+def _plain_ratio(loss: Floats, reference: Floats) -> Ratio:
+    return Ratio(finite(loss_ratio(loss, reference)), None, None)
+
+
 def _ranking(archive: EventArchive, history: DomainHistory, lvbc: Model) -> list[ForecasterResult]:
-    """The domain's forecasters, most skilled first, with short track records discounted."""
+    """The domain's forecasters, the best rated first."""
     described = lvbc.describe_forecasters()
-    ranking = [
+    return [
         ForecasterResult(
             forecaster=record.forecaster,
             resolved=record.resolved,
             skill=record.skill,
-            loss=next(x for x in (record.brier, record.wis, record.mae) if x is not None),
+            loss=next((x for x in (record.brier, record.wis, record.mae) if x is not None), None),
             group=described.get(record.forecaster, {}).get("group"),
+            rating=record.rating,
+            rating_low=record.rating_low,
+            rating_high=record.rating_high,
         )
-        for record in archive.track_records(history)
+        for record in archive.ranking(history)
     ]
-    return sorted(
-        ranking, key=lambda row: -(row.skill or 0) * row.resolved / (row.resolved + PRIOR_QUESTIONS)
-    )
 
 
 def _explanation(model: Model) -> dict[str, Any]:

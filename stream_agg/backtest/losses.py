@@ -6,9 +6,10 @@ circular block bootstrap.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from math import ceil
+from math import ceil, sqrt
 
 import numpy as np
+import scipy
 
 from stream_agg.backtest.history import DomainHistory
 from stream_agg.backtest.results import Ratio, Resampling, Scores, finite
@@ -23,6 +24,8 @@ CEILING = 100
 DRAWS = 2000
 MIN_UNITS = 8
 """There is no interval with fewer than this many cutoffs or questions to resample."""
+_ROUNDING = 1e-9
+"""Ratios that vary by less than this differ only in how their sums were rounded."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,22 +90,23 @@ class Bootstrap:
     Questions with the same cutoff tend to be hit by the same shocks, and so do those with
     neighbouring cutoffs. So each of the m cutoffs is drawn with all its questions, in blocks of ∛m
     consecutive cutoffs. With too few cutoffs, single questions are drawn. `resampled` says which
-    was done, and is None if there are too few questions as well.
+    was done, and is None if there are too few questions as well. Models are not refitted within a
+    draw.
     """
 
     def __init__(self, losses: Floats, cutoffs: Floats, seed: int) -> None:
         self._totals = losses.sum(axis=0)
         moments, moment = np.unique(cutoffs, return_inverse=True)
         self.resampled: Resampling | None = None
-        self._draws = np.empty((0, losses.shape[1]))
+        self._draws, self._blocks = np.empty((0, losses.shape[1])), 0
         if len(moments) >= MIN_UNITS:
             units = np.zeros((len(moments), losses.shape[1]))
             np.add.at(units, moment, losses)
             self.resampled = "moments"
-            self._draws = _redraw(units, round(len(units) ** (1 / 3)), seed)
+            self._draws, self._blocks = _redraw(units, round(len(units) ** (1 / 3)), seed)
         elif len(losses) >= MIN_UNITS:
             self.resampled = "questions"
-            self._draws = _redraw(losses, 1, seed)
+            self._draws, self._blocks = _redraw(losses, 1, seed)
 
     def ratio(self, column: int, reference: int) -> Ratio:
         """One column's total loss divided by another's, with the central 95% of the draws."""
@@ -113,6 +117,30 @@ class Bootstrap:
         low, high = np.quantile(draws, [0.025, 0.975], method="nearest")
         return Ratio(value, finite(low), finite(high))
 
+    def simultaneous(self, reference: int, tests: int = 1) -> list[Ratio]:
+        """Each column's ratio to one, with intervals that all hold at once 95% of the time.
+
+        Let D be a column's total less the reference's, and s its standard deviation over the draws.
+        The interval is D ± c·s, in units of the reference's total. The factor c is the 95th
+        percentile over the draws of the largest |D − mean D| / s in any column, so it grows with
+        the number of columns, but not with copies of one. This is the max statistic of Romano and
+        Wolf's first step.
+
+        As s rests on few blocks, c is moved from the normal distribution to Student's. Its tail is
+        also divided among the `tests` such comparisons that share the 5% (Bonferroni).
+        """
+        total = self._totals[reference]
+        ratios = loss_ratio(self._totals, total)
+        if self.resampled is None or not total:
+            return [Ratio(finite(ratio), None, None) for ratio in ratios]
+        gaps = (self._draws - self._draws[:, [reference]]) / total
+        spread, freedom = gaps.std(axis=0), self._blocks - 1
+        largest = (np.abs(gaps - gaps.mean(axis=0)) / np.maximum(spread, _ROUNDING)).max(axis=1)
+        tail = scipy.special.ndtr(-np.quantile(largest, 0.95)) / tests
+        margins = -scipy.special.stdtrit(freedom, tail) * sqrt(self._blocks / freedom) * spread
+        ends = zip(ratios, np.maximum(ratios - margins, 0), ratios + margins, strict=True)
+        return [Ratio(*map(finite, each)) for each in ends]
+
 
 def loss_ratio(loss: Floats, reference: Floats) -> Floats:
     """`loss` divided by `reference`. Equal losses have the ratio 1, even if both are 0."""
@@ -120,13 +148,14 @@ def loss_ratio(loss: Floats, reference: Floats) -> Floats:
         return np.where(loss == reference, 1.0, loss / reference)
 
 
-def _redraw(units: Floats, run: int, seed: int) -> Floats:
-    """The column totals of each draw, which is made of blocks of `run` consecutive rows."""
+def _redraw(units: Floats, run: int, seed: int) -> tuple[Floats, int]:
+    """The column totals of each draw, and how many blocks of `run` consecutive rows make one."""
     runs = np.zeros_like(units)
     for step in range(run):
         runs += np.roll(units, -step, axis=0)
     random, needed = np.random.default_rng(seed), ceil(len(units) / run)
-    return np.array([runs[random.integers(len(runs), size=needed)].sum(0) for _ in range(DRAWS)])
+    draws = [runs[random.integers(len(runs), size=needed)].sum(0) for _ in range(DRAWS)]
+    return np.array(draws), needed
 
 
 @np.errstate(all="ignore")

@@ -64,8 +64,8 @@ def render(results: Results, comparisons: Sequence[Comparison], sources: Sequenc
     )
 
 
-def _axis_of(result: KindResult, field: str) -> _Axis:
-    return _Axis.around([getattr(row, field) for row in result.methods])
+def _axis_of(result: KindResult) -> _Axis:
+    return _Axis.around([row.loss_vs_benchmark for row in result.methods])
 
 
 def _heat_map(model: Model | None) -> str | None:

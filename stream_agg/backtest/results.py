@@ -19,6 +19,15 @@ class Ratio(Struct):
     low: float | None
     high: float | None
 
+    @property
+    def is_better(self) -> bool:
+        """Whether the whole interval is below 1, to the three decimals that are shown."""
+        return self.high is not None and round(self.high, 3) < 1
+
+    @property
+    def is_worse(self) -> bool:
+        return self.low is not None and round(self.low, 3) > 1
+
 
 class MethodResult(Struct):
     """One method's row in the table."""
@@ -31,6 +40,21 @@ class MethodResult(Struct):
     capped: int
     """The number of questions on which its loss was cut down to the ceiling."""
     scores: Scores
+    loss_vs_benchmark: Ratio
+    """Its interval holds for all methods at once, and so is wider than the other two."""
+
+
+class Recommendation(Struct):
+    """The method to use for one kind of question."""
+
+    method: str
+    benchmark: str
+    """What the others had to beat clearly: `auto`, or the fallback pool if that did not run."""
+    rival: str
+    """The best method whose interval is wholly below the benchmark, or else the best other."""
+    exceptions: dict[str, str]
+    """The domains in which another method clearly beat `method`, each with that method."""
+    sentence: str = ""
 
 
 class Skipped(Struct):
@@ -71,6 +95,9 @@ class ForecasterResult(Struct):
     skill: float | None
     loss: float | None
     group: int | None
+    rating: float | None
+    rating_low: float | None
+    rating_high: float | None
 
 
 class DomainResult(Struct):
@@ -97,6 +124,10 @@ class KindResult(Struct):
     revisions: Revisions | None
     domains: list[DomainResult]
     seasons: list[SeasonResult]
+    recommendation: Recommendation
+
+    def row(self, method: str) -> MethodResult:
+        return next(row for row in self.methods if row.method == method)
 
 
 class Results(Struct):

@@ -10,13 +10,18 @@ from stream_agg.backtest.results import KindResult, Ratio, Results
 from stream_agg.events.text import printable
 
 _STYLES = {"better": "green", "worse": "red", "": ""}
+_COLOURS = " Green and red mark 95% intervals that are wholly below or above 1."
 _UNLIMITED = 1000
+_LINES_AROUND_A_TABLE = 15
 
 
 def show(results: Results, console: Console) -> None:
-    """Print a table for each kind. Score columns that do not fit the terminal are left out."""
+    """Print what to use, and a table for each kind without the score columns that do not fit."""
+    _advise(results, console)
     for result in results.kinds:
-        console.print(Text(wording.title(result), "bold"))
+        console.print(Text(f"\n{wording.title(result)}", "bold"))
+        key = _COLOURS if console.color_system and result.resampled else ""
+        console.print(Text(wording.on_ratios(result) + key), soft_wrap=True)
         columns = wording.score_columns(result)
         hidden: list[str] = []
         while console.is_terminal and columns and _width(console, result, columns) > console.width:
@@ -33,7 +38,18 @@ def show(results: Results, console: Console) -> None:
             console.print(Text(printable(skipped.detail), "yellow"), soft_wrap=True)
         for season in result.seasons:
             console.print(Text(printable(wording.on_season(season))), soft_wrap=True)
-        console.print(Text(wording.on_revising(result.revisions)), end="\n\n")
+        console.print(Text(wording.on_revising(result.revisions)))
+    rows = sum(len(result.methods) + _LINES_AROUND_A_TABLE for result in results.kinds)
+    if console.is_terminal and rows > console.height:  # The beginning has scrolled away.
+        console.line()
+        _advise(results, console)
+
+
+def _advise(results: Results, console: Console) -> None:
+    for result in results.kinds:
+        console.print(Text(printable(result.recommendation.sentence), "bold"), soft_wrap=True)
+        if steps := wording.on_switching(result, results.kinds):
+            console.print(Text(printable(steps)), soft_wrap=True)
 
 
 def _width(console: Console, result: KindResult, columns: dict[str, str]) -> int:

@@ -1,12 +1,22 @@
 """The columns, figures and sentences that the terminal and the report share."""
 
-from stream_agg.backtest.losses import CEILING
+from collections.abc import Sequence
+
+from stream_agg.backtest.losses import CEILING, MIN_UNITS
 from stream_agg.backtest.results import KindResult, MethodResult, Ratio, Revisions, SeasonResult
 from stream_agg.events.kinds import NUMBER_KINDS
+from stream_agg.methods.aggregator import fallback
+from stream_agg.methods.auto import Auto
 
 MISSING = "–"
 DOMAINS_NAMED = 5
 LOSS_NAMES = {"binary": "Brier", "choice": "Brier", "numeric": "MAE", "quantile": "WIS"}
+_LOSSES = {
+    "binary": "the Brier score",
+    "choice": "the Brier score",
+    "numeric": "the absolute error",
+    "quantile": "the weighted interval score",
+}
 _HEADINGS = {
     "brier": "Brier",
     "log_score": "log",
@@ -30,6 +40,10 @@ def figure(value: float | None) -> str:
     return f"{value:,.1f}" if 10 <= abs(value) < 1e7 else f"{value:.2g}"
 
 
+def signed(value: float) -> str:
+    return f"{value:+z.3f}".replace("-", "−")
+
+
 def percent(share: float | None) -> str:
     """A share as a percentage, which is never rounded up to 100% or down to 0%."""
     if share is None:
@@ -43,7 +57,7 @@ def counted(count: int, noun: str) -> str:
 
 def interval(ratio: Ratio) -> str:
     """The ratio's interval as text, or nothing if it has none."""
-    if ratio.low is None or ratio.low == ratio.high:
+    if ratio.low is None or figure(ratio.low) == figure(ratio.high):
         return ""
     return f"{figure(ratio.low)}–{figure(ratio.high)}"
 
@@ -54,14 +68,93 @@ def _with_interval(ratio: Ratio) -> str:
 
 def verdict(ratio: Ratio) -> str:
     """Give "better" if the whole interval is below 1, "worse" if above, and otherwise nothing."""
-    if ratio.high is not None and round(ratio.high, 3) < 1:
-        return "better"
-    return "worse" if ratio.low is not None and round(ratio.low, 3) > 1 else ""
+    return "better" if ratio.is_better else "worse" if ratio.is_worse else ""
 
 
 def title(result: KindResult) -> str:
     questions = counted(result.questions, f"{result.kind} question")
     return f"{questions} in {counted(len(result.domains), 'domain')}"
+
+
+def _some(names: Sequence[str]) -> str:
+    rest = len(names) - DOMAINS_NAMED
+    return ", ".join(names[:DOMAINS_NAMED]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def on_choice(result: KindResult, kinds: int) -> str:
+    """The one sentence that says what to use for one of `kinds` kinds, and how sure that is."""
+    choice, text = result.recommendation, ""
+    if kinds > 1:
+        text += f"for the {result.kind} questions, "
+    if choice.benchmark != Auto.name:
+        text += "of the methods compared, which do not include auto, "
+    text += f"use {choice.method}"
+    if choice.exceptions:
+        better = _some([f"{name} in {domain}" for domain, name in choice.exceptions.items()])
+        text += f", except where another method is clearly better ({better}): over all domains, "
+    else:
+        text += ": "
+    return f"{text[0].upper()}{text[1:]}{_grounds(result)}."
+
+
+def _grounds(result: KindResult) -> str:
+    choice = result.recommendation
+    ratio = result.row(choice.rival).loss_vs_benchmark
+    if result.resampled is None:
+        return f"it takes at least {MIN_UNITS} questions to tell whether another method is better"
+    is_tie = round(ratio.value or 0, 3) == 1 and not interval(ratio)
+    if is_tie or ratio.value is None or ratio.low is None or ratio.high is None:
+        return "no other method did better"
+    others = len(result.methods) - 1
+    lead = f"had {_change(ratio.value)} loss"
+    luck = f", allowing for the luck of the best of {others} rivals" if others > 1 else ""
+    span = f"(95% interval: {_change(ratio.low)} to {_change(ratio.high)}{luck})"
+    if choice.method != choice.benchmark:
+        return f"it {lead} than {choice.benchmark}, which is too much for chance {span}"
+    rival = f"its best rival, {choice.rival}, {lead}"
+    if ratio.is_better:
+        return (
+            f"{rival} {span}, but with fewer than {MIN_UNITS} different cutoffs that may be "
+            "chance, unless the questions are unrelated to each other"
+        )
+    is_clear = ratio.is_worse and result.resampled == "moments"
+    return f"{rival}, which {'is too much for' if is_clear else 'may be'} chance {span}"
+
+
+def _change(ratio: float) -> str:
+    return f"{abs(ratio - 1):.1%} {'less' if ratio < 1 else 'more'}"
+
+
+def on_switching(result: KindResult, results: Sequence[KindResult]) -> str:
+    """How to follow the recommendation for one of the kinds, if it is not the default."""
+    choice = result.recommendation
+    if choice.benchmark != Auto.name:
+        is_failed = any(each.method == Auto.name for each in result.skipped)
+        return "" if is_failed else "To compare them with the default, add --method auto."
+    chosen = _by_domain(result)
+    switched = {domain: name for domain, name in chosen.items() if name != Auto.name}
+    if not switched:
+        return ""
+    if len(results) == 1 and not choice.exceptions:
+        text = f'To switch, set method = "{choice.method}" in the settings file.'
+    else:
+        text = "To switch a domain, set its method under [domains.NAME] in the settings file."
+    kinds = [_by_domain(each) for each in results]
+    if torn := [x for x, name in switched.items() if any(k.get(x, name) != name for k in kinds)]:
+        text += (
+            f" A domain has one method for all kinds, so first move the {result.kind} questions "
+            f"out of {_some(torn)}."
+        )
+    names = dict.fromkeys(switched.values())
+    bare = [name for name in names if result.row(name).scores.get("coverage_90") is None]
+    if result.kind == "numeric" and bare:
+        text += f" With {_some(bare)}, the consensus has no band of quantiles."
+    return text
+
+
+def _by_domain(result: KindResult) -> dict[str, str]:
+    choice = result.recommendation
+    return {each.domain: choice.method for each in result.domains} | choice.exceptions
 
 
 def _is_scaled(result: KindResult) -> bool:
@@ -85,11 +178,19 @@ def score(row: MethodResult, name: str) -> str:
     return (percent if name.startswith("coverage") else figure)(row.scores[name])
 
 
+def on_ratios(result: KindResult) -> str:
+    """What a reader needs to know before the table, but for its colours."""
+    return (
+        f"Each ratio divides a method's loss ({_LOSSES[result.kind]}, out of sample) by another's, "
+        "so under 1 is better: 0.900 means 10% less loss."
+    )
+
+
 def notes(result: KindResult) -> list[str]:
-    """What a reader needs to know about the table."""
+    """The table's footnotes."""
     lines = [
-        f"The loss is the {LOSS_NAMES[result.kind]} at each question's cutoff, out of sample; "
-        "under 1 is better. Where a method was not ready, a simple pool stood in.",
+        "Ready is the share of questions that a method answered itself. On the rest, the "
+        f"{fallback(result.kind).name} stood in.",
         {
             "moments": "The 95% intervals resample blocks of questions with neighbouring cutoffs.",
             "questions": "The questions have too few different cutoffs to resample in blocks. The "
@@ -121,9 +222,7 @@ def on_season(season: SeasonResult) -> str:
         setting = f" To use it, set season_days = {days} under [methods.auto]."
         text += " It is already in use." if season.in_use else setting
         if others := [name for name, own in season.domains.items() if own is None or own >= 1]:
-            rest = len(others) - DOMAINS_NAMED
-            more = f" and {rest:,} more" if rest > 0 else ""
-            text += f" It did not help in {', '.join(others[:DOMAINS_NAMED])}{more}."
+            text += f" It did not help in {_some(others)}."
     return text
 
 

@@ -15,7 +15,7 @@ from narwhals.typing import IntoDataFrame
 
 from stream_agg.backtest import comparison
 from stream_agg.backtest.archive import EventArchive
-from stream_agg.backtest.results import KindResult, MethodResult
+from stream_agg.backtest.results import KindResult, MethodResult, Ratio
 from stream_agg.engine.leaderboard import Selection, chosen_domains, require_order
 from stream_agg.engine.replay import Replay
 from stream_agg.engine.shard import Key
@@ -90,7 +90,8 @@ def compare(
 
     `methods` names those to compare with the mean and the median, or maps each to its settings. The
     default is all that serve the questions. `refits` limits a method's refits in a domain, and
-    `seed` is that of the bootstrap. `frame` and `options` are as for `consensus`.
+    `seed` is that of the bootstrap. `frame` and `options` are as for `consensus`. The first row may
+    be first by luck: use the one that is `recommended`, whose `recommendation` says why.
     """
     if isinstance(methods, Mapping):
         options["methods"] = methods
@@ -200,10 +201,12 @@ def _grid(name: str, frame: Any) -> tuple[Grid, nw.Implementation]:
 
 def _comparison_table(results: Sequence[KindResult], backend: nw.Implementation) -> Any:
     """A row for each kind of question and method. A score that a kind lacks is null."""
-    rows = [_cells(result, method) for result in results for method in result.methods]
-    types: dict[str, type] = {"kind": str, "method": str, "questions": int, "capped": int}
+    pairs = [(result, method) for result in results for method in result.methods]
+    types: dict[str, type] = {"questions": int, "capped": int, "recommended": bool}
+    types |= dict.fromkeys(("kind", "method", "recommendation"), str)
     columns = {
         name: ([row.get(name) for row in rows], types.get(name, float))
+        for rows in ([_cells(*each) for each in pairs], [_advice(*each) for each in pairs])
         for name in dict.fromkeys(name for row in rows for name in row)
     }
     return typed_table(columns, backend)
@@ -211,7 +214,17 @@ def _comparison_table(results: Sequence[KindResult], backend: nw.Implementation)
 
 def _cells(result: KindResult, row: MethodResult) -> dict[str, Any]:
     cells: dict[str, Any] = {"kind": result.kind, "method": row.method}
-    for name, ratio in (("loss_vs_mean", row.loss_vs_mean), ("loss_vs_median", row.loss_vs_median)):
-        cells |= {name: ratio.value, f"{name}_low": ratio.low, f"{name}_high": ratio.high}
+    cells |= _ends("loss_vs_mean", row.loss_vs_mean) | _ends("loss_vs_median", row.loss_vs_median)
     counts = {"questions": result.questions, "ready": row.ready, "capped": row.capped}
     return cells | counts | row.scores
+
+
+def _advice(result: KindResult, row: MethodResult) -> dict[str, Any]:
+    is_chosen = row.method == result.recommendation.method
+    sentence = result.recommendation.sentence if is_chosen else None
+    cells = _ends("loss_vs_benchmark", row.loss_vs_benchmark)
+    return cells | {"recommended": is_chosen, "recommendation": sentence}
+
+
+def _ends(name: str, ratio: Ratio) -> dict[str, Any]:
+    return {name: ratio.value, f"{name}_low": ratio.low, f"{name}_high": ratio.high}

@@ -132,3 +132,22 @@ def test_the_report_is_written_even_if_nobody_reads_the_table(invoke, tmp_path, 
     events = [forecast("a", 1, value=3), resolution(2, outcome=3)]
     assert invoke(events, "--html", tmp_path / "report.html").exit_code == 1
     assert "mean" in Page(tmp_path / "report.html").text
+
+
+def test_the_report_fits_a_phone_and_follows_the_theme(invoke, crowd, tmp_path, browser):
+    long, report = "w" * 200, tmp_path / "report.html"
+    events = crowd(count=60, names=[long, *HOSTILE], domain=long) + crowd("binary", count=12)
+    methods = [f"--method={name}" for name in ("auto", "lvbc", "partial_information")]
+    assert invoke(events, *methods, "--refits", 2, "--html", report).exit_code == 0
+    page = browser.new_page(viewport={"width": 360, "height": 740})
+    page.goto(report.as_uri())
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    overflowing = "all => all.filter(each => each.scrollWidth > each.clientWidth).length"
+    assert page.locator("section, .advice, .tile").evaluate_all(overflowing) == 0
+    for box in (each.bounding_box() for each in page.locator(".chosen .ratio").all()):
+        assert box["x"] + box["width"] <= 360
+    looks = "body => [getComputedStyle(body).backgroundColor, getComputedStyle(body).color]"
+    for theme in ("light", "dark"):
+        page.emulate_media(color_scheme=theme)
+        paper, ink = (int(rgb[4:].split(",")[0]) for rgb in page.locator("body").evaluate(looks))
+        assert (paper - ink) * (1 if theme == "light" else -1) > 180

@@ -3,9 +3,11 @@ import sys
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 from stream_agg.backtest.results import Ratio, SeasonResult
-from stream_agg.backtest.wording import on_season
+from stream_agg.backtest.wording import on_season, signed
+from stream_agg.cli.main import cli
 from stream_agg.methods import Method
 from tests.epidemics import as_events, epidemic
 from tests.streams import Replayed, forecast, question, resolution
@@ -119,6 +121,22 @@ def test_the_least_noisy_forecaster_ranks_first(backtest, crowd):
     [domain] = backtest(crowd(count=100), "mean").result.domains
     ranking = [row.forecaster for row in domain.forecasters]
     assert ranking[:2] == ["a", "b"]
+
+
+@pytest.mark.parametrize("kind", ["binary", "quantile"])
+def test_forecasters_are_ranked_as_on_the_leaderboard(invoke, crowd, tmp_path, kind):
+    events = crowd(kind, count=12)
+    gone = forecast("gone", 1, "s000", domain="d")
+    said = next(event for event in events if event["type"] == "forecast")
+    events += [said | gone, forecast("gone", 2, "s000", withdrawn=True, domain="d")]
+    found = invoke(events, "--method", "mean", "--json", "--html", tmp_path / "report.html")
+    ranking = json.loads(found.stdout)["kinds"][0]["domains"][0]["forecasters"]
+    board = CliRunner().invoke(cli, ["leaderboard", str(tmp_path / "events.jsonl"), "--json"])
+    expected = [json.loads(line) for line in board.stdout.splitlines()]
+    assert len(expected) == 6
+    for field in ("forecaster", "rating", "rating_low", "rating_high"):
+        assert [row[field] for row in ranking] == [row[field] for row in expected]
+    assert f"<b>{signed(expected[0]['rating'])}</b>" in (tmp_path / "report.html").read_text()
 
 
 def events(domain, **shape):

@@ -281,8 +281,11 @@ def test_compare_gives_the_table_of_backtest(library, tmp_path):
     for row, method in zip(table, expected["methods"], strict=True):
         assert (row["kind"], row["method"], row["questions"]) == ("numeric", method["method"], 24)
         assert method["scores"].items() <= row.items()
-        ratio = [row[f"loss_vs_mean{end}"] for end in ("", "_low", "_high")]
-        assert ratio == list(method["loss_vs_mean"].values())
+        for name in ("loss_vs_mean", "loss_vs_benchmark"):
+            assert [row[name + end] for end in ("", "_low", "_high")] == [*method[name].values()]
+    advice = expected["recommendation"]
+    chosen = [(row["method"], row["recommendation"]) for row in table if row["recommended"]]
+    assert chosen == [(advice["method"], advice["sentence"])]
 
 
 def test_compare_warns_of_a_method_that_cannot_serve():
