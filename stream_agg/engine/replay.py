@@ -19,6 +19,7 @@ from stream_agg.engine.leaderboard import ALL_TIME, Leaderboard, Selection, card
 from stream_agg.engine.log import FittedModel, Packet, watermarks_of
 from stream_agg.engine.profiles import Profiles
 from stream_agg.engine.question import QuestionState
+from stream_agg.engine.recent import RECENT_QUESTIONS, Result, kept_for, results_of
 from stream_agg.engine.refits import RefitStatus, is_refit_due, refit, training_window
 from stream_agg.engine.reporting import DomainReport, unscored_samples
 from stream_agg.engine.sample import Sample
@@ -162,7 +163,7 @@ class Replay:
         for domain in sorted(self.shard.summaries):
             report = self.domain_report(domain)
             yield from report.score_events()
-            yield report.metrics_event()
+            yield report.metrics_event(self.evidence.newest_results)
 
     def domain_report(self, domain: str) -> DomainReport:
         shard = self.shard
@@ -266,8 +267,14 @@ class _EvidenceInMemory:
         return [self._shard.summaries[domain].of_view(view)]
 
     def resolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
-        """The training window. Samples that have fallen out of it are dropped for good."""
-        size = self._shard.settings.window_for(domain)
+        return self._kept(domain, kind)[-self._shard.settings.window_for(domain) :]
+
+    def newest_results(self, domain: str, kind: Kind) -> list[Result | None]:
+        return results_of(self._kept(domain, kind)[-RECENT_QUESTIONS:])
+
+    def _kept(self, domain: str, kind: Kind) -> list[Sample]:
+        """The newest samples, oldest first. The others are dropped for good."""
+        size = kept_for(self._shard.settings.window_for(domain))
         samples = training_window(self.resolved[domain, kind].values(), size)
         self.resolved[domain, kind] = {sample.question: sample for sample in samples}
         return samples

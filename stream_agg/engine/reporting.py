@@ -1,32 +1,32 @@
 """Making score and metrics events from a domain's track records and models."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from math import exp, isfinite, sqrt
+from math import isfinite
 from operator import attrgetter
 from typing import Any
 
 import msgspec
 import numpy as np
-import scipy
 
 from stream_agg.engine.domain import DomainSummary
 from stream_agg.engine.leaderboard import Leaderboard
 from stream_agg.engine.log import FittedModel, digests_in
+from stream_agg.engine.ratios import Columns, parse_row, ratio, sound
+from stream_agg.engine.recent import Result, recent
 from stream_agg.engine.refits import EvidenceSource, aggregator_of
 from stream_agg.engine.sample import Sample, training_panel
 from stream_agg.engine.scores import Prior, Sums, means, standing
 from stream_agg.engine.sums import ExactSums
-from stream_agg.engine.track_records import BY_FORECASTER, Table
+from stream_agg.engine.track_records import BY_FORECASTER, Table, as_pools
 from stream_agg.events.kinds import KINDS, Kind
 from stream_agg.events.output import (
     CalibrationBin,
     KindMetrics,
     MethodScores,
     MetricsEvent,
-    Ratio,
     Refit,
     ScoreEvent,
     ViewMetrics,
@@ -121,43 +121,43 @@ class DomainReport:
 
     def leaderboard(self, sort: str) -> Leaderboard:
         """Over all time."""
-        return Leaderboard.of(self.score_events(), sort, self.metrics_event().resolved, None)
+        return Leaderboard.of(self.score_events(), sort, self._resolved(), None)
 
-    def metrics_event(self) -> MetricsEvent:
-        """How the consensus has scored, for each kind of question that has had a forecast."""
+    def metrics_event(self, newest: Callable[[str, Kind], Iterable[Result | None]]) -> MetricsEvent:
+        """How the consensus has scored, for each kind of question that has had a forecast.
+
+        `newest` gives the results of a domain's `RECENT_QUESTIONS`.
+        """
         seen = {kind for summary in self.summaries for kind in summary.forecasts}
-        kinds = {kind: self._kind_metrics(kind) for kind in KINDS if kind in seen}
-        pools = (metrics.methods.get(Mean.name) for metrics in kinds.values())
         return MetricsEvent(
             domain=self.domain,
             time=self.time,
             version=self.version,
             method=self.method.name,
-            resolved=sum(scores.resolved for scores in pools if scores),
+            resolved=self._resolved(),
             late_forecasts=sum(summary.late for summary in self.summaries),
-            kinds=kinds,
+            kinds={
+                kind: self._kind_metrics(kind, list(filter(None, newest(self.domain, kind))))
+                for kind in KINDS
+                if kind in seen
+            },
             views={view: self._view_metrics(view) for view in self.recipes if view}
             or msgspec.UNSET,
         )
 
-    def _view_metrics(self, view: str) -> dict[Kind, ViewMetrics]:
-        return {
-            kind: ViewMetrics(int(row["count"]), _ratio(row))
-            for kind in KINDS
-            for name, row in self._rows(kind, "views")
-            if name == self.recipes[view].id and row["count"]
-        }
+    def _resolved(self) -> int:
+        pools = (self._graded_rows(kind, "methods").get(Mean.name) for kind in KINDS)
+        return int(sum(rows["count"].sum() for rows in pools if rows))
 
-    def _kind_metrics(self, kind: Kind) -> KindMetrics:
-        methods = {
-            name: MethodScores(
-                **means({kind: row}),
-                loss_vs_mean=row["loss"] / row["mean_loss"] if row["mean_loss"] else None,
-                loss_vs_median=row["loss"] / row["median_loss"] if row["median_loss"] else None,
-            )
-            for name, row in sorted(self._rows(kind, "methods"))
-            if row["count"]
+    def _view_metrics(self, view: str) -> dict[Kind, ViewMetrics]:
+        found = {
+            kind: self._graded_rows(kind, "views").get(self.recipes[view].id) for kind in KINDS
         }
+        return {kind: _view_metrics(rows) for kind, rows in found.items() if rows}
+
+    def _kind_metrics(self, kind: Kind, newest: Sequence[Result]) -> KindMetrics:
+        by_method = self._graded_rows(kind, "methods")
+        methods = {name: _method_scores(kind, rows) for name, rows in by_method.items()}
         calibration = [
             CalibrationBin(int(count), row["probability"] / count, row["happened"] / count)
             for _, row in sorted(self._rows(kind, "calibration"))
@@ -169,7 +169,10 @@ class DomainReport:
             refit = Refit(
                 fit.method, fit.version, format_time(fit.time), fit.questions, explanation
             )
-        return KindMetrics(methods=methods, calibration=calibration, last_refit=refit)
+        lately = recent(newest, self.method, kind)
+        return KindMetrics(
+            methods=methods, calibration=calibration, last_refit=refit, recent=lately
+        )
 
     def _model(self, kind: Kind) -> Model:
         return aggregator_of(self.method, self.fits[kind]).model or Model()
@@ -182,6 +185,34 @@ class DomainReport:
             }
             for name, *row in zip(records.names, *columns.values(), strict=True):
                 yield name, dict(zip(columns, row, strict=True))
+
+    def _graded_rows(self, kind: Kind, table: Table) -> dict[str, Columns]:
+        """The rows of each method or view, in an order that does not depend on the shards."""
+        by_owner: defaultdict[str, list[Sums]] = defaultdict(list)
+        for name, row in sorted(self._rows(kind, table)):
+            if row["count"]:
+                owner, tags = parse_row(name)
+                by_owner[owner].append(row | tags)
+        return {
+            owner: {column: np.array([row[column] for row in rows]) for column in rows[0]}
+            for owner, rows in by_owner.items()
+        }
+
+
+def _method_scores(kind: Kind, rows: Columns) -> MethodScores:
+    kept, absurd = sound(rows)
+    loss, mean, median = (float(kept[name].sum()) for name in ("loss", "mean_loss", "median_loss"))
+    return MethodScores(
+        **means({kind: {name: float(column.sum()) for name, column in rows.items()}}),
+        loss_vs_mean=loss / mean if mean else None,
+        loss_vs_median=loss / median if median else None,
+        absurd=absurd,
+    )
+
+
+def _view_metrics(rows: Columns) -> ViewMetrics:
+    kept, absurd = sound({**rows, **as_pools(rows["loss"], rows["main_loss"])})
+    return ViewMetrics(int(rows["count"].sum()), ratio(kept, "main_loss"), absurd)
 
 
 def wants_peer_scores(method: Method, kind: Kind, summaries: Iterable[DomainSummary]) -> bool:
@@ -211,23 +242,6 @@ def report_version(summaries: Sequence[DomainSummary], model_versions: Sequence[
     above_floor = sum(summary.revision - summary.floor for summary in summaries)
     floor = max((summary.floor for summary in summaries), default=0)
     return MAX_SHARDS * floor + above_floor + sum(model_versions)
-
-
-def _ratio(sums: Sums) -> Ratio | None:
-    """The ratio r of two sums of paired losses a and b, with an interval by the delta method.
-
-    Var(log r) = n / (n − 1) · Σ(a − r·b)² / (Σa)², and the interval is Student's.
-    """
-    count, loss = sums["count"], sums["loss"]
-    if not sums["main_loss"]:
-        return None
-    ratio = loss / sums["main_loss"]
-    if count < 2 or not loss:
-        return Ratio(ratio, None, None)
-    residual = sums["loss_squared"] - 2 * ratio * sums["product"] + ratio**2 * sums["main_squared"]
-    error = sqrt(max(residual, 0) * count / (count - 1)) / loss
-    factor = exp(min(scipy.special.stdtrit(count - 1, 0.975) * error, 100))
-    return Ratio(ratio, ratio / factor, ratio * factor)
 
 
 def _is_number(value: Any) -> bool:

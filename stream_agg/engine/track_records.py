@@ -6,18 +6,22 @@ Each domain and kind of question has these tables of `ExactSums`:
 - `recency` has the cutoffs of each forecaster's newest questions;
 - `methods` has a row for the mean, for the median and for each method behind a published consensus;
 - `calibration` has a row for each tenth of the range of probabilities;
-- `views` has a row for each `Recipe.id`, which compares that view with the main consensus.
+- `views` compares each view with the main consensus, in the rows that `ratios.grouped` names.
+
+In `methods` and `views`, a question whose loss may be absurd has a row apart (`ratios.graded`).
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import compress
 from typing import Literal, get_args
 
 import msgspec
 import numpy as np
 
 from stream_agg.engine.alignment import in_columns
+from stream_agg.engine.ratios import graded, grouped, size_of
 from stream_agg.engine.sample import Estimate, Sample, panel_of
 from stream_agg.engine.scorecards import Scorecard, scorecards
 from stream_agg.engine.sums import ExactSums, NewestTimes, Span, SumColumns
@@ -26,6 +30,7 @@ from stream_agg.methods import scores
 from stream_agg.methods.aggregator import Aggregator
 from stream_agg.methods.arrays import Bools, Floats, Ints, regrid
 from stream_agg.methods.contribution import worth
+from stream_agg.methods.directory import Directory
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.pools import Mean, Median
 from stream_agg.methods.series import Moments, moment_terms
@@ -39,10 +44,9 @@ _BOUNDED = Span(-22, 1)  # Up to 1,024, to seven decimals.
 _SCORE = Span(-60, 2)  # Up to 16, to full precision.
 _ANY_UNIT = Span(-64, 6)  # From 5e-20 to 3e38.
 _SCALED = Span(-44, 3)  # From 6e-14 to 4e15.
-_LARGEST_LOSS = 3e38
-_SQUARED = Span(-128, 12)
 
 _MOMENTS = [f"moment_{at}" for at in range(12)]
+_POOLS = (Mean.name, Median.name)
 _BINS = [str(tenth) for tenth in range(10)]
 
 
@@ -65,8 +69,7 @@ def columns_of(table: Table, kind: Kind) -> SumColumns:
         edges = dict.fromkeys(("cover", "edge", "edge_squared"), _BOUNDED)
         return SumColumns({"shared": _COUNT} | losses | edges)
     if table == "views":
-        products = dict.fromkeys(("loss_squared", "main_squared", "product"), _SQUARED)
-        return SumColumns({"count": _COUNT, "loss": size, "main_loss": size} | products)
+        return SumColumns({"count": _COUNT, "loss": size, "main_loss": size})
     columns = {"count": _COUNT, "loss": size, "other_loss": size, "error": size}
     if kind in NUMBER_KINDS:
         columns |= {"intervals": _COUNT, "covered_50": _COUNT, "covered_90": _COUNT}
@@ -155,16 +158,18 @@ def _in_crowd(samples: Sequence[Sample], panel: Panel) -> Bools:
 
 def _of_consensus(samples: Sequence[Sample], panel: Panel) -> Iterator[Addition]:
     """What the samples, whose standing forecasts `panel` holds, add to the other two tables."""
-    estimates = [sample.estimate for sample in samples if sample.estimate]
-    values = np.array([estimate.values for estimate in estimates])
-    band = np.array([estimate.band or [np.nan] * len(BAND_LEVELS) for estimate in estimates])
-    out_of_sample = np.array(list(map(_is_scored, estimates)))
-    yield _to_methods(panel, [each.method for each in estimates], values, band, out_of_sample)
+    out_of_sample = np.array([is_scored(sample.estimate) for sample in samples])
+    yield _to_methods(samples, panel, out_of_sample)
     if panel.kind in PROBABILITY_KINDS:
+        values = np.array([estimate.values for estimate in _estimates(samples)])
         yield _to_calibration(panel, values, np.flatnonzero(out_of_sample))
 
 
-def _is_scored(estimate: Estimate | None) -> bool:
+def _estimates(samples: Sequence[Sample]) -> list[Estimate]:
+    return [sample.estimate for sample in samples if sample.estimate]
+
+
+def is_scored(estimate: Estimate | None) -> bool:
     return bool(estimate and estimate.values and not (estimate.in_sample or estimate.lacks_quorum))
 
 
@@ -172,21 +177,30 @@ def _to_views(samples: Sequence[Sample], panel: Panel) -> Iterator[Addition]:
     """A row for each view and question that both it and the main consensus answered."""
     absent = np.zeros(panel.values.shape[1])
     rows = [
-        (at, name, in_columns(own.values, own.labels, sample.labels, absent), main.values)
+        (at, _cell(name, sample), in_columns(own.values, own.labels, sample.labels, absent), main)
         for at, sample in enumerate(samples)
-        if (main := sample.estimate) and _is_scored(main)
+        if sample.estimate and is_scored(sample.estimate) and (main := sample.estimate.values)
         for name, own in (sample.views or {}).items()
-        if _is_scored(own)
+        if is_scored(own)
     ]
     if rows:
-        places, names, *answers = zip(*rows, strict=True)
-        outcome = panel.outcome[list(places)]
-        losses = (scores.loss(panel.kind, np.array(x), outcome, panel.levels) for x in answers)
-        a, b = (np.minimum(each, _LARGEST_LOSS) for each in losses)
-        columns = {"count": np.ones(len(a)), "loss": a, "main_loss": b}
-        columns |= {"loss_squared": a * a, "main_squared": b * b, "product": a * b}
-        distinct, codes = np.unique(names, return_inverse=True)
-        yield Addition("views", np.array(places), distinct.tolist(), codes, columns)
+        places, cells, *answers = zip(*rows, strict=True)
+        outcome, values = panel.outcome[list(places)], np.array(answers)
+        loss, main_loss = (scores.loss(panel.kind, x, outcome, panel.levels) for x in values)
+        size = size_of(panel.kind, values[1], outcome)
+        names = Directory()
+        codes = names.codes_of(graded(cells, as_pools(loss, main_loss), size))
+        columns = {"count": np.ones(len(loss)), "loss": loss, "main_loss": main_loss}
+        yield Addition("views", np.array(places), names, codes, columns)
+
+
+def _cell(recipe: str, sample: Sample) -> str:
+    return grouped(recipe, sample.cutoff, sample.series or sample.question)
+
+
+def as_pools(loss: Floats, main_loss: Floats) -> dict[str, Floats]:
+    """A view's losses as `ratios` takes them, with the main consensus in place of both pools."""
+    return {"loss": loss, "median_loss": main_loss, "mean_loss": main_loss}
 
 
 def _to_forecasters(with_revised: Panel, panel: Panel, in_crowd: Bools) -> Addition:
@@ -223,28 +237,41 @@ def _time_averaged(panel: Panel, standing_loss: Floats) -> Floats:
     return np.divide(weighted, total, out=loss, where=is_revised & (total > 0))[stands]
 
 
-def _to_methods(
-    panel: Panel, methods_used: list[str], values: Floats, band: Floats, out_of_sample: Bools
-) -> Addition:
+def _to_methods(samples: Sequence[Sample], panel: Panel, out_of_sample: Bools) -> Addition:
     """For each question, a row for the mean, for the median and for the published consensus.
 
     The last is left out if it is one of the other two, was withheld, or may have known the outcome.
     """
-    names = list(dict.fromkeys([Mean.name, Median.name, *methods_used]))
-    count = len(panel)
-    pooled = [Aggregator(pool).predict(panel).values for pool in (Mean(), Median())]
-    codes = np.array([0] * count + [1] * count + [names.index(name) for name in methods_used])
-    is_pool = np.arange(3 * count) < 2 * count
-    [rows] = (is_pool | np.concatenate([out_of_sample] * 3) & (codes > 1)).nonzero()
-    question = rows % count
-    outcome = panel.outcome[question]
-    columns = _score_columns(panel, np.concatenate([*pooled, values])[rows], outcome)
+    count, columns = len(panel), beside_pools(samples, panel)
+    used = [Mean.name] * count + [Median.name] * count + [x.method for x in _estimates(samples)]
+    is_kept = np.ones(len(used), np.bool_)
+    is_kept[2 * count :] = out_of_sample & [name not in _POOLS for name in used[2 * count :]]
+    # Formats 1 and 2 added every question to the plain row, so that is where it is taken from.
+    size = np.where([sample.is_rated for sample in samples] * 3, columns.pop("size"), np.inf)
+    names = Directory()
+    codes = names.codes_of(list(compress(graded(used, columns, size), is_kept.tolist())))
+    kept = {name: column[is_kept] for name, column in columns.items()}
+    return Addition("methods", np.flatnonzero(is_kept) % count, names, codes, kept)
+
+
+def beside_pools(samples: Sequence[Sample], panel: Panel) -> dict[str, Floats]:
+    """The columns of `methods` and the `size`: for all the means, the medians and the consensuses.
+
+    `panel` has the samples' standing forecasts.
+    """
+    estimates, count = _estimates(samples), len(panel)
+    mean, median = (Aggregator(pool).predict(panel).values for pool in (Mean(), Median()))
+    question = np.arange(3 * count) % count
+    outcome, values = panel.outcome[question], [estimate.values for estimate in estimates]
+    columns = _score_columns(panel, np.concatenate([mean, median, values]), outcome)
     columns["mean_loss"] = columns["loss"][question]
     columns["median_loss"] = columns["loss"][count + question]
+    columns["size"] = size_of(panel.kind, median, panel.outcome)[question]
     if panel.kind == "numeric":
-        bands = np.where(is_pool[rows, None], np.nan, band[question])
+        bands = np.full((3 * count, len(BAND_LEVELS)), np.nan)
+        bands[2 * count :] = [estimate.band or bands[0] for estimate in estimates]
         columns |= _coverage_columns(bands, outcome, np.array(BAND_LEVELS))
-    return Addition("methods", question, names, codes[rows], columns)
+    return columns
 
 
 def _to_calibration(panel: Panel, values: Floats, questions: Ints) -> Addition:

@@ -32,6 +32,7 @@ class ConsensusEvent(_Output, tag="consensus", kw_only=True):
     version: int
     method: str
     model_version: int
+    """0 if no model went into it, whatever the `method`."""
     forecasters: int
     withheld: Literal["hidden", "quorum"] | UnsetType = UNSET
     """During a blind round; or else while too few forecasts stand, when the numbers are null."""
@@ -96,6 +97,8 @@ class MethodScores(Scores, kw_only=True, omit_defaults=True):
 
     loss_vs_mean: float | None = None
     loss_vs_median: float | None = None
+    absurd: int = 0
+    """On how many questions the ratios leave out an absurd loss."""
 
 
 class CalibrationBin(Struct, gc=False):
@@ -116,25 +119,43 @@ class Refit(Struct, gc=False):
     explanation: dict[str, Any]
 
 
-class KindMetrics(Struct, kw_only=True, gc=False):
-    methods: dict[str, MethodScores]
-    calibration: list[CalibrationBin]
-    last_refit: Refit | None
-
-
 class Ratio(Struct, gc=False):
-    """A ratio of losses, with its 95% interval. That is null until there are two questions."""
+    """A ratio of losses, with its 95% interval. That is null while there are too few questions."""
 
     value: float
     low: float | None
     high: float | None
 
 
-class ViewMetrics(Struct, gc=False):
+class Recent(Struct, kw_only=True, gc=False):
+    """How the consensus did on the 500 questions that were resolved last."""
+
+    questions: int
+    """How many of them count. For a method that learns, only those whose consensus had a model."""
+    without_model: int
+    """How many do not count for want of a model."""
+    absurd: int
+    """On how many questions the ratios leave out an absurd loss."""
+    loss_vs_mean: Ratio | None
+    loss_vs_median: Ratio | None
+    coverage_90: float | None
+
+
+class KindMetrics(Struct, kw_only=True, gc=False):
+    methods: dict[str, MethodScores]
+    calibration: list[CalibrationBin]
+    last_refit: Refit | None
+    recent: Recent | UnsetType = UNSET
+    """Absent only from an event that an earlier release published."""
+
+
+class ViewMetrics(Struct, omit_defaults=True, gc=False):
     """A view beside the main consensus, on the resolved questions that both answered."""
 
     questions: int
     loss_vs_consensus: Ratio | None
+    absurd: int = 0
+    """On how many questions the ratio leaves out an absurd loss."""
 
 
 class MetricsEvent(_Output, tag="metrics", kw_only=True):

@@ -83,6 +83,7 @@ class ModelStore:
         for number in range(self.shard_count() or 0):
             meta = ShardKeys(self._prefix, number).meta
             self._client.eval(_UPGRADE_SHARD, 1, meta, FORMAT)
+        self.forget_reports()  # They are published again, with the fields that are new.
         self._client.hset(self._keys.layout, "format", FORMAT)
 
     def shard_count(self) -> int | None:

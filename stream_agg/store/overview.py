@@ -5,7 +5,7 @@ Each command names one key, as a cluster needs.
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from stream_agg.engine.cursor import Cursor
@@ -157,14 +157,23 @@ class Overview:
 
     def resolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
         """The training window: the most recently resolved questions of all shards, oldest first."""
-        samples = {  # By name, since a scan may give a field twice.
-            question: decode_sample(stored)
-            for keys in self.keys
-            for question, stored in self.client.hscan_iter(
-                keys.window(domain, kind), count=_QUESTIONS_AT_ONCE
+        size = self.settings.window_for(domain)
+        stored = self.newest_samples(domain, kind, size)
+        return training_window(map(decode_sample, stored), size)
+
+    def newest_samples(self, domain: str, kind: Kind, count: int) -> Iterator[bytes]:
+        """The samples of so many of the most recently resolved questions, packed, in no order."""
+        replies = self.each_shard(
+            lambda redis, keys: redis.zrange(
+                keys.window_order(domain, kind), -count, -1, withscores=True
             )
-        }
-        return training_window(samples.values(), self.settings.window_for(domain))
+        )
+        newest = set(sorted((time, name) for reply in replies for name, time in reply)[-count:])
+        for keys, reply in zip(self.keys, replies, strict=True):
+            names = [name for name, time in reply if (time, name) in newest]
+            for start in range(0, len(names), _QUESTIONS_AT_ONCE):
+                part = names[start : start + _QUESTIONS_AT_ONCE]
+                yield from filter(None, self.client.hmget(keys.window(domain, kind), part))
 
     def unresolved_samples(self, domain: str, kind: Kind) -> list[Sample]:
         """The standing forecasts of the unresolved questions that were active most recently."""

@@ -12,6 +12,7 @@ import msgspec
 from stream_agg.engine.cursor import Cursor, known_topic_id
 from stream_agg.engine.domain import DomainSummary
 from stream_agg.engine.format import FORMAT, require_known
+from stream_agg.engine.recent import kept_for
 from stream_agg.engine.refits import shared_copy
 from stream_agg.engine.shard import Changes, Key, Shard
 from stream_agg.engine.track_records import TABLES
@@ -305,7 +306,7 @@ class ShardStore:
         for erasure in changes.erasures:
             claim.windows.erase(erasure, changes)
         for window, samples in changes.samples.items():
-            share = shard_share(shard.settings.window_for(window[0]), self.shards)
+            share = shard_share(kept_for(shard.settings.window_for(window[0])), self.shards)
             claim.windows.write(transaction, window, samples, share)
         for domain in changes.removed:
             claim.windows.forget(domain)

@@ -30,6 +30,7 @@ from stream_agg.settings import Settings
 from stream_agg.store.connection import UNAVAILABLE, connect
 from stream_agg.store.models import Lease
 from stream_agg.store.overview import Overview
+from stream_agg.store.recent import RecentResults
 from stream_agg.worker.logs import configure_logging
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,7 @@ class Jobs:
 
     def __init__(self, overview: Overview) -> None:
         self._overview = overview
+        self._recent = RecentResults(overview)
         self._last_reports: dict[str, tuple[int, set[int]]] = {}
         """For each domain, the version of the last report made here and a hash of each score."""
 
@@ -91,7 +93,7 @@ class Jobs:
         }
         self._last_reports[domain] = (report.version, set(events))
         changed = [event for digest, event in events.items() if digest not in published]
-        metrics = report.metrics_event()
+        metrics = report.metrics_event(self._recent.newest_results)
         scores = [(event.key(), encode(event)) for event in changed]
         return Report(report.version, scores, (metrics.key(), encode(metrics)))
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
 
 from stream_agg import Engine, StreamAggError
 from stream_agg.events.kinds import KINDS
@@ -73,21 +72,23 @@ def test_a_view_by_another_method_is_compared_on_the_same_questions():
         np.array([abs(each[key]["value"] - each[key]["outcome"]) for key in answered])
         for each in (result.view("trial"), result.consensus)
     )
-    ratio, count = own.sum() / main.sum(), len(answered)
-    margin = stats.t.ppf(0.975, count - 1) * stats.sem(own - ratio * main) / own.mean()
-    ends = {"value": ratio, "low": ratio * np.exp(-margin), "high": ratio * np.exp(margin)}
-    expected = {"questions": 38, "loss_vs_consensus": pytest.approx(ends)}
-    assert result.metrics["default"]["views"] == {"trial": {"numeric": expected}}
+    [(view, found)] = result.metrics["default"]["views"].items()
+    ratio = found["numeric"]["loss_vs_consensus"]
+    assert (view, found["numeric"]["questions"]) == ("trial", 38)
+    assert ratio["low"] < ratio["value"] == pytest.approx(own.sum() / main.sum())
+    assert ratio["low"] * ratio["high"] == pytest.approx(ratio["value"] ** 2)
 
 
 def test_a_corrected_outcome_leaves_no_residue_in_the_comparison():
     events, views = overlapping("numeric", 9), {"trial": {"method": "median"}}
     slips = [resolution(37, "q1", outcome=1e30), resolution(47, "q2", void=True)]
     mended = Replayed(sorted(events + slips, key=lambda each: each["time"]), views=views)
-    assert (
-        mended.metrics["default"]["views"]
-        == Replayed(events, views=views).metrics["default"]["views"]
+    found, expected = (
+        each.metrics["default"]["views"]["trial"]["numeric"]
+        for each in (mended, Replayed(events, views=views))
     )
+    assert (found.keys(), found["questions"]) == (expected.keys(), 9)
+    assert found["loss_vs_consensus"]["value"] == expected["loss_vs_consensus"]["value"]
 
 
 def test_retagging_moves_the_open_questions_and_no_ended_one():

@@ -91,7 +91,8 @@ def test_retention_clears_books_and_keeps_track_records(make_rig):
     windows = rig.overview.each_shard(
         lambda redis, keys: redis.hlen(keys.window("default", "numeric"))
     )
-    assert max(windows) == 2
+    assert sum(windows) == 40
+    assert len(rig.overview.resolved_samples("default", "numeric")) == 2
     assert rig.overview.domain_report("default").score_events()[0].resolved == 40
 
     published = rig.consensus()["default", "7"]
