@@ -68,19 +68,33 @@ def with_files(*, required: bool = True) -> Callable[[Command], Command]:
 
     def decorate(command: Command) -> Command:
         @wraps(command)
-        def run(files: tuple[str, ...], **arguments: Any) -> None:
+        def run(files: tuple[str, ...], options: ReadOptions, **arguments: Any) -> None:
+            command(files=Files(files, options), **arguments)
+
+        flagged = with_read_options(*FIELDS)(run)
+        metavar = "FILE..." if required else "[FILE]..."
+        return click.argument("files", metavar=metavar, nargs=-1, required=required)(flagged)
+
+    return decorate
+
+
+def with_read_options(*listed: str) -> Callable[[Command], Command]:
+    """Give a command those flags alone, and pass it `options`. Its help has the `listed` ones."""
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def run(**arguments: Any) -> None:
             try:
                 options = ReadOptions.of({name: arguments.pop(name) for name in FIELDS})
             except OptionError as error:
                 raise click.BadParameter(error.cause, param_hint=_flag(error.name)) from None
-            command(files=Files(files, options), **arguments)
+            command(options=options, **arguments)
 
         flagged: Command = run
         for name, (kind, about) in reversed(FIELDS.items()):
             how = {"help": about["description"], "metavar": about.get("title")} | _parsing(kind)
-            flagged = click.option(_flag(name), **how)(flagged)
-        metavar = "FILE..." if required else "[FILE]..."
-        return click.argument("files", metavar=metavar, nargs=-1, required=required)(flagged)
+            flagged = click.option(_flag(name), hidden=name not in listed, **how)(flagged)
+        return flagged
 
     return decorate
 

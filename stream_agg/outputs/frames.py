@@ -23,7 +23,10 @@ _NOT_RANKED = ("time", "version", "group")
 
 
 def consensus_table(events: Iterable[ConsensusEvent], backend: nw.Implementation) -> Any:
-    rows = [row for event in events for row in consensus_rows(event)]
+    return rows_table([row for event in events for row in consensus_rows(event)], backend)
+
+
+def rows_table(rows: Sequence[ConsensusRow], backend: nw.Implementation) -> Any:
     columns = {
         field.name: ([getattr(row, field.name) for row in rows], _plain_type(field.type))
         for field in fields(ConsensusRow)

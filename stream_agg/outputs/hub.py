@@ -1,11 +1,11 @@
 """The consensus as one more model's submissions to a hubverse hub."""
 
-import csv
 import shutil
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import suppress
 from datetime import date
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,16 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet
 
+from stream_agg.atomic import blaming_for_writing, writing
 from stream_agg.engine.alignment import PERCENTILES
 from stream_agg.errors import StreamAggError
 from stream_agg.events.output import ConsensusEvent
 from stream_agg.events.valid import LEVEL_UNITS
 from stream_agg.inputs.layouts.hubs.config import HubConfig, OutputType
-from stream_agg.inputs.layouts.hubs.hubverse import Hubverse
 from stream_agg.inputs.layouts.hubs.rounds import OWN_MODEL
 from stream_agg.inputs.layouts.hubs.target_data import Task
 from stream_agg.methods.arrays import regrid
+from stream_agg.outputs.spreadsheet import csv_lines
 
 _FORMATS = ("csv", "parquet", "arrow")
 """The first of these that the hub takes is written."""
@@ -37,34 +38,30 @@ _USUAL_SAMPLES = 100
 _PERCENTILES = {units / LEVEL_UNITS for units in PERCENTILES}
 
 
-def write_model_output(hub: Hubverse, events: Iterable[ConsensusEvent], folder: Path) -> None:
-    """Write the consensus into `folder`, a file for each round. `hub` must have been read.
+def write_submission(
+    config: HubConfig, round_id: str, answers: Iterable[tuple[Task, ConsensusEvent]], folder: Path
+) -> Path | None:
+    """Write one round's file into `folder`, and return its path. Without a number there is none.
 
-    A submission cannot say that a consensus is withheld, so such a question is left out. If the
-    folder has no hub configuration, it gets a copy of this hub's.
+    If the folder has no hub configuration, it gets a copy of this hub's.
     """
-    config, outputs = hub.config, _Outputs()
-    rounds: defaultdict[str, list[list[Any]]] = defaultdict(list)
-    for event in events:
-        if not event.withheld and (task := hub.tasks.get((event.domain, event.question))):
-            ids = [value or None for value in task.ids.values()]
-            rounds[task.round_id] += [[*ids, *each] for each in outputs.rows(task, event)]
-    if not (folder / "hub-config").exists():
-        (folder / "hub-config").mkdir(parents=True)
-        for path in (config.folder / "hub-config").glob("*.json"):
-            shutil.copyfile(path, folder / "hub-config" / path.name)
-    own = folder / Path(config.admin.model_output_dir).name / OWN_MODEL
-    own.mkdir(parents=True, exist_ok=True)
+    outputs = _Outputs()
+    rows = [
+        [*(value or None for value in task.ids.values()), *each]
+        for task, event in answers
+        for each in outputs.rows(task, event)
+    ]
+    if not rows:
+        return None
     form = next((each for each in _FORMATS if each in config.admin.file_format), "csv")
-    types = _column_types(config)
-    for round_id, rows in rounds.items():
-        header = [*config.by_id[round_id].task_ids, "output_type", "output_type_id", "value"]
-        path = own / f"{round_id}-{OWN_MODEL}.{form}"
+    header = [*config.by_id[round_id].task_ids, "output_type", "output_type_id", "value"]
+    path = _own_folder(config, folder) / f"{round_id}-{OWN_MODEL}.{form}"
+    with writing(path) as file:
         if form == "csv":
-            with path.open("w", encoding="utf-8", newline="") as file:
-                cells = (["NA" if cell is None else cell for cell in row] for row in rows)
-                csv.writer(file, lineterminator="\n").writerows([header, *cells])
-            continue
+            cells = (["NA" if cell is None else cell for cell in row] for row in rows)
+            file.write(csv_lines(chain([header], cells), "\n"))
+            return path
+        types = _column_types(config)
         columns = {name: pa.array([row[at] for row in rows]) for at, name in enumerate(header)}
         try:
             table = pa.table({name: each.cast(types[name]) for name, each in columns.items()})
@@ -73,7 +70,21 @@ def write_model_output(hub: Hubverse, events: Iterable[ConsensusEvent], folder: 
                 f"cannot write {path} in the types of tasks.json: {error}"
             ) from None
         write = pyarrow.parquet.write_table if form == "parquet" else pyarrow.feather.write_feather
-        write(table, path)
+        write(table, file)
+    return path
+
+
+def _own_folder(config: HubConfig, folder: Path) -> Path:
+    """Whatever the configuration says, nothing is written outside `folder`."""
+    output = Path(config.admin.model_output_dir)
+    own = folder / (output.name if output.anchor or ".." in output.parts else output) / OWN_MODEL
+    with blaming_for_writing(folder):
+        if not (folder / "hub-config").exists():
+            (folder / "hub-config").mkdir(parents=True)
+            for path in (config.folder / "hub-config").glob("*.json"):
+                shutil.copyfile(path, folder / "hub-config" / path.name)
+        own.mkdir(parents=True, exist_ok=True)
+    return own
 
 
 def _column_types(config: HubConfig) -> dict[str, Any]:
@@ -107,7 +118,7 @@ def _types_of(values: list[Any]) -> Iterator[str]:
 
 
 class _Outputs:
-    """Makes the rows of a hub's consensus. It numbers samples, so one must serve for all rows."""
+    """Makes the rows of a round's consensus. It numbers samples, so one must serve for all rows."""
 
     def __init__(self) -> None:
         self._next_id = 1
@@ -144,7 +155,7 @@ class _Outputs:
         count = min(_USUAL_SAMPLES, params.max_samples_per_task or _USUAL_SAMPLES)
         count = max(count, params.min_samples_per_task)
         apart = task.ids if params.compound_taskid_set is None else params.compound_taskid_set
-        key = (task.round_id, id(task.model_task), *map(task.ids.get, apart))
+        key = (id(task.model_task), *map(task.ids.get, apart))
         if key not in self._first_ids:
             self._first_ids[key] = self._next_id
             self._next_id += count

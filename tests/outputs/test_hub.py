@@ -79,3 +79,12 @@ def test_a_question_that_is_withheld_is_left_out(desk):
     assert table["horizon"].to_pylist() == [1] * 4
     desk.run("replay hub --method mean --min-forecasters 3 --hub-output none")
     assert not list(desk.folder.glob("none/model-output/*/*"))
+
+
+def test_a_consensus_in_the_hub_itself_does_not_count_among_its_forecasters(desk):
+    hubs.configure()
+    hubs.submit(hubs.QUANTILES)
+    for folder in ("hub", "out"):
+        desk.run(f"replay hub --method mean --round latest --hub-output {folder}")
+    for folder, model in (("hub", "ash-one"), ("out", "StreamAgg-consensus")):
+        assert set(desk.pick(desk.run(f"convert {folder}"), "forecast", "forecaster")) == {(model,)}

@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date
+from functools import cached_property
 from pathlib import Path
 from typing import Self, cast, get_args
 from urllib.parse import unquote
@@ -13,7 +14,14 @@ from stream_agg.inputs.layouts.hubs.config import HubConfig, ModelTask, Target, 
 from stream_agg.inputs.layouts.hubs.deadlines import deadlines
 from stream_agg.inputs.layouts.hubs.file_names import TABLE_FILE
 from stream_agg.inputs.layouts.hubs.folders import is_hubverse
-from stream_agg.inputs.layouts.hubs.rounds import Models, RowTask, forecasts_in, some_of, tidy_round
+from stream_agg.inputs.layouts.hubs.rounds import (
+    OWN_MODEL,
+    Models,
+    RowTask,
+    forecasts_in,
+    some_of,
+    tidy_round,
+)
 from stream_agg.inputs.layouts.hubs.target_data import (
     NAME_THE_VALUES,
     VALUES,
@@ -32,7 +40,15 @@ from stream_agg.inputs.names import joined, plain_name
 from stream_agg.inputs.parse import dates
 from stream_agg.inputs.parse.dates import Period, Step
 from stream_agg.inputs.table import Column, Table, stacked
-from stream_agg.inputs.tidy import KINDS, OUTPUT_TYPES, Forecasts, Tidy, output_type_of, suffix_of
+from stream_agg.inputs.tidy import (
+    KINDS,
+    OUTPUT_TYPES,
+    Forecasts,
+    Question,
+    Tidy,
+    output_type_of,
+    suffix_of,
+)
 
 _OUTPUT_COLUMNS = (("output_type", "type"), ("output_type_id", "type_id"), ("value",))
 """The columns after the task ids, with their names before version 2."""
@@ -45,8 +61,8 @@ class Hubverse:
 
     def __init__(self, folder: Path, files: TableFiles) -> None:
         self.config, self._files, self._reading = HubConfig.read(folder), files, files.reading
-        self.tasks: dict[tuple[str | None, str], Task] = {}
-        """The task of each domain and question read so far, by which the consensus is written."""
+        self._tasks: dict[str, Sequence[Question]] = {}
+        """Those of each round that iterating has read."""
         self._reading.take("domain_name", "delay", "deadline")
         self._reading.known_names |= set(map(plain_name, self.config.task_ids))
 
@@ -57,27 +73,55 @@ class Hubverse:
     def __iter__(self) -> Iterator[Tidy]:
         return some_of(str(self.config.folder), self._rounds())
 
+    def other_models(self) -> list[str]:
+        """All but the one that a consensus is written as."""
+        return [each.name for each in self._model_folders() if each.name != OWN_MODEL]
+
+    def round_ids(self) -> list[str]:
+        """The rounds that have submissions, the newest last."""
+        due = deadlines(self.config, self._submitted, [], self._reading)
+        return sorted(self._submitted, key=lambda name: (due[name], name))
+
+    def tasks_of(self, round_id: str) -> Sequence[Task]:
+        """The tasks that a round's submissions answer, by which the consensus is written."""
+        if (tasks := self._tasks.get(round_id)) is None:
+            found = (task for part in self._parts(round_id, 0) for task in part.questions.values)
+            tasks = list(dict.fromkeys(found))
+        return cast(Sequence[Task], tasks)
+
     def _rounds(self) -> Iterator[Tidy]:
         config, name = self.config, str(self.config.folder)
-        submitted, tables = self._submissions(), list(_target_tables(config, self._files))
+        submitted, tables = self._submitted, list(_target_tables(config, self._files))
         due = deadlines(config, submitted, tables, self._reading)
         data = TargetData(name, config.end_of, self._reading, max(due.values()))
         for table in tables:
             data.add(table)
         for deadline, round_id in sorted((deadline, each) for each, deadline in due.items()):
-            round_ = _Round(config, round_id, deadline, self._reading.options.domain_name)
-            loaded = ((model, self._files.table(str(path))) for model, path in submitted[round_id])
-            if parts := [part for each in loaded for part in round_.forecasts(*each)]:
+            if parts := list(self._parts(round_id, deadline)):
                 tidy = tidy_round(name, parts, data, deadline, self._reading)
-                self.tasks |= {(q.domain, q.name): cast(Task, q) for q in tidy.questions}
+                self._tasks[round_id] = tidy.questions
                 yield tidy
 
-    def _submissions(self) -> dict[str, list[tuple[str, Path]]]:
+    def _parts(self, round_id: str, deadline: float) -> Iterator[Forecasts]:
+        round_ = _Round(self.config, round_id, deadline, self._reading.options.domain_name)
+        for model, path in self._submitted[round_id]:
+            yield from round_.forecasts(model, self._files.table(str(path)))
+
+    def _model_folders(self) -> list[Path]:
+        root = self.config.folder / self.config.admin.model_output_dir
+        return sorted(path for path in root.glob("*") if path.is_dir())
+
+    @cached_property
+    def _submitted(self) -> dict[str, list[tuple[str, Path]]]:
         """The submitted files by round id, each with the name of its model."""
         config, rounds = self.config, defaultdict(list)
         root = config.folder / config.admin.model_output_dir
         models = Models(config.folder, config.admin, self._reading)
-        for folder in sorted(path for path in root.glob("*") if path.is_dir()):
+        for folder in self._model_folders():
+            if folder.name == OWN_MODEL and self.other_models():
+                problem = "left out, as a consensus must not count among its own forecasters"
+                self._reading.notes.add(Weight.READ, str(folder), problem)
+                continue
             for path in sorted(folder.glob("[!.]*")) if models.takes(folder.name) else ():
                 round_id = TABLE_FILE.sub("", path.name).rpartition(f"-{folder.name}")[0]
                 if TABLE_FILE.search(path.name) and round_id in config.by_id:
