@@ -30,6 +30,4 @@ for number in range(1, 201):
     for name, noise in (PEOPLE | BOTS).items():
         is_bot = name in BOTS
         said = probability(chance.gauss(truth + is_bot * bots_noise, noise))
-        table.writerow(
-            [f"q{number}", name, is_bot, day, f"{said:.2f}", outcome, resolved]
-        )
+        table.writerow([f"q{number}", name, is_bot, day, f"{said:.2f}", outcome, resolved])

@@ -8,13 +8,15 @@ in the same way.
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from math import isnan
+from math import inf, isnan
 from operator import attrgetter
 
 import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from stream_agg.engine.explanation import explanation_from, explanations
+from stream_agg.engine.history import Occasion
 from stream_agg.engine.log import FittedModel
 from stream_agg.engine.presenting import consensus_event
 from stream_agg.engine.question import AnyView, QuestionState, Settlement, ViewState
@@ -54,6 +56,7 @@ class Request(Struct, gc=False):
     """Set by `_fulfil`, or from the start if there is no sample."""
     settlement: Settlement | None = None
     quorum: int = 1
+    is_explained: bool = False
 
 
 _Group = list[tuple[Request, Sample]]
@@ -67,7 +70,8 @@ class _Touched(Struct, gc=False):
     then: QuestionState
     """The state or a shallow copy of it, good for all that the event and the scores need."""
     request: Request | None
-    """None if its estimate stays."""
+    is_new: bool
+    """If not, its estimate stays, and any request is only for the explanation."""
     changes: Changes
 
 
@@ -92,13 +96,12 @@ class Recomputation:
         `is_last` promises that the shard gets no packet before `finish`, so nothing is copied.
         """
         for state in shard.touched.values():
-            request = _request_estimate(shard, state, MAIN, self._sampler) if state.stale else None
+            asked = _request(shard, state, MAIN, self._sampler)
             if state.scored or state.status == "resolved":
                 self._postings += rescore(shard, state)
-            self._note(shard, state, MAIN, request, is_last=is_last)
+            self._note(shard, state, MAIN, asked, is_last=is_last)
         for (*_, view), state in shard.touched_views.items():
-            request = _request_estimate(shard, state, view) if state.views[view].stale else None
-            self._note(shard, state, view, request, is_last=is_last)
+            self._note(shard, state, view, _request(shard, state, view), is_last=is_last)
         shard.touched.clear()
         shard.touched_views.clear()
 
@@ -109,10 +112,10 @@ class Recomputation:
         _fulfil([each.request for each in touched if each.request])
         for each in touched:
             view, then = each.view, each.then
-            if each.request:
-                if then.hidden_from is not None:  # The round may have been declared late.
-                    each.own.history.drop_from(then.hidden_from)
-                _accept(each.own, each.request.estimate)
+            if each.request and each.is_new:
+                _accept(each.own, then, view, each.request.estimate)
+            elif each.request:
+                _explain(each.own, each.request)
             then.of_view(view).estimate = estimate = each.own.estimate
             assert estimate
             if view:
@@ -130,7 +133,7 @@ class Recomputation:
         shard: Shard,
         state: QuestionState,
         view: str,
-        request: Request | None,
+        asked: tuple[Request | None, bool],
         *,
         is_last: bool,
     ) -> None:
@@ -139,7 +142,7 @@ class Recomputation:
             views = {view: replace(state.views[view])} if view else {}
             then = replace(state, definition=replace(state.definition), views=views)
             self.size += state.forecasts.size
-        self._touched.append(_Touched(view, state.of_view(view), then, request, shard.changes))
+        self._touched.append(_Touched(view, state.of_view(view), then, *asked, shard.changes))
 
 
 def recompute(shards: Sequence[Shard], sampler: Sampler = standing_sample) -> None:
@@ -169,16 +172,26 @@ def refresh(shard: Shard, wanted: Iterable[tuple[QuestionState, str]]) -> None:
             before = state.excluded, state.of_view(view).source
             doubtful.append((state, view, *before, _request_estimate(shard, state, view)))
     _fulfil([request for *_, request in doubtful])
+    outliving = []
     for state, view, excluded, source, request in doubtful:
         assert request.estimate
         own = state.of_view(view)
         if _is_close(own.estimate, request.estimate, min_change) and (
             view or state.excluded == excluded
         ):
-            own.source = source
+            made_by, own.source = own.source, source
+            if made_by != source and (again := _request_explanation(shard, state, view)):
+                outliving.append((own, again))
+                shard.changes.states[state.domain, state.question] = state
         else:
-            _accept(own, request.estimate)
             shard.touch_view(state, view)
+            # What a new profile or setting changes, it changes from now on.
+            is_refitted = request.estimate.model_version > (source or ("", 0))[1]
+            now = -inf if is_refitted else shard.summaries[state.domain].watermark
+            _accept(own, state, view, request.estimate, earliest=now)
+    _fulfil([again for _, again in outliving])
+    for own, again in outliving:
+        _explain(own, again)
 
 
 def _changes_model(shard: Shard, state: QuestionState, view: str) -> bool:
@@ -198,11 +211,48 @@ def _is_close(old: Estimate | None, new: Estimate, min_change: float) -> bool:
     return all(abs(one - other) <= min_change for one, other in zip(before, after, strict=True))
 
 
-def _accept(own: AnyView, estimate: Estimate | None) -> None:
+def _accept(
+    own: AnyView, then: QuestionState, view: str, estimate: Estimate | None, earliest: float = -inf
+) -> None:
+    """Make it the view's estimate, and put the one before on the record."""
     assert estimate
-    if estimate.values and not estimate.lacks_quorum:
-        own.history.extend(estimate, own.estimate)
+    definition = then.definition
+    time = max(estimate.time, definition.time, earliest)
+    if definition.rounds and (then.hidden_from is None or time < then.hidden_from):
+        time = definition.shown_from(time)
+    version, thresholds = then.of_view(view).version, definition.thresholds
+    now = Occasion(time, version, then.kind, thresholds, then.counts_until)
+    own.history.follow(own.estimate, estimate, now, len(then.forecasts))
     own.estimate = estimate
+
+
+def _explain(own: AnyView, again: Request) -> None:
+    if (estimate := own.estimate) and estimate.values and not estimate.explanation:
+        own.estimate = replace(estimate, explanation=explanation_from(again.estimate, estimate))
+
+
+def _request(
+    shard: Shard, state: QuestionState, view: str, sampler: Sampler = standing_sample
+) -> tuple[Request | None, bool]:
+    """What a touched view needs, and whether that is a new estimate."""
+    if state.of_view(view).stale:
+        return _request_estimate(shard, state, view, sampler), True
+    is_open = state.status == "open"
+    return None if is_open else _request_explanation(shard, state, view, sampler), False
+
+
+def _request_explanation(
+    shard: Shard, state: QuestionState, view: str, sampler: Sampler = standing_sample
+) -> Request | None:
+    """To compute an estimate again with its own model, unless it has its explanation."""
+    own, (recipe, fits) = state.of_view(view), shard.models_for(state, view)
+    if own.estimate and own.estimate.explanation:
+        return None
+    source = own.source or (own.estimate and (own.estimate.method, own.estimate.model_version))
+    usable = (fit for fit in fits if fit.method == recipe.method.name)
+    fit = next((fit for fit in usable if (fit.method, fit.version) == source), None)
+    sample, time = sample_by(recipe, state, shard.profiles[state.domain], sampler)
+    return Request(recipe.method, fit, sample, time, inf, is_explained=True) if sample else None
 
 
 def _request_estimate(
@@ -228,6 +278,7 @@ def _request_estimate(
         method, fit = fallback(state.kind), None
     sample, time = sample_by(recipe, state, shard.profiles[state.domain], sampler)
     request = Request(method, fit, sample, time, outcome_time, None, settlement, recipe.quorum)
+    request.is_explained = state.status != "open"
     if not sample:
         request.estimate = Estimate(
             fallback(state.kind).name, 0, time, lacks_quorum=recipe.quorum > 1
@@ -242,7 +293,9 @@ def _fulfil(requests: Iterable[Request]) -> None:
         aggregator, samples = aggregator_of(method, fit), [sample for _, sample in group]
         for part in panel_parts(samples):
             asked = [request for request, _ in group[part]]
-            answers = estimates(aggregator, fit, samples[part], [each.time for each in asked])
+            times = [each.time for each in asked]
+            explained = [at for at, each in enumerate(asked) if each.is_explained]
+            answers = estimates(aggregator, fit, samples[part], times, explained)
             for request, estimate in zip(asked, answers, strict=True):
                 if fit and estimate.model_version:
                     estimate.in_sample = fit.time >= request.outcome_time
@@ -267,18 +320,23 @@ def _alike(requests: Iterable[Request]) -> Iterable[_Group]:
 
 
 def estimates(
-    aggregator: Aggregator, fit: FittedModel | None, samples: list[Sample], times: list[float]
+    aggregator: Aggregator,
+    fit: FittedModel | None,
+    samples: list[Sample],
+    times: list[float],
+    explained: Sequence[int] = (),
 ) -> Iterator[Estimate]:
     """The consensus on each sample. All samples must have the same `shape`.
 
     `fit` is the model that the aggregator was loaded from, and `times` has the time of each
     sample's newest event. Where the method has no answer, the mean or median stands in, and the
-    estimate says so.
+    estimate says so. The estimates at the places in `explained` come with their explanation.
     """
     panel = with_series(panel_of(samples), aggregator.series)
     # The panel has what the series give, so the aggregator need not look them up again.
     consensus = Aggregator(aggregator.method, aggregator.model).predict_or_fall_back(panel)
     method, stand_in = aggregator.method.name, fallback(panel.kind).name
+    told = explanations(method, consensus, panel, samples, list(explained)) if explained else {}
     columns = (consensus.ready, consensus.values, consensus.band, _quartiles(panel))
     rows = zip(*(x.tolist() for x in (*columns, panel.baseline, panel.scale)), strict=True)
     for at, (sample, time, row) in enumerate(zip(samples, times, rows, strict=True)):
@@ -296,6 +354,7 @@ def estimates(
             baseline,
             scale,
             cdf=consensus.cdfs[at].tolist() if at in consensus.cdfs else [],
+            explanation=told.get(at),
         )
 
 

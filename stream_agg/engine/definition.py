@@ -5,6 +5,7 @@ from math import inf
 from operator import attrgetter
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from stream_agg.engine.forecasts import Forecasts
 from stream_agg.events.kinds import Kind
@@ -75,12 +76,30 @@ class QuestionDefinition(Struct, array_like=True, gc=False):
         if not self.rounds or watermark >= self.reveals:
             return inf
         start = self.rounds[self.reveals]
-        for time, reveals in sorted(zip(self.rounds.values(), self.rounds, strict=True))[::-1]:
+        for time, reveals in reversed(self._rounds_in_order()):
             if time < start:
                 if reveals <= start:
                     break
                 start = time
         return start
+
+    def shown_from(self, time: float) -> float:
+        """The first moment, from this time on, at which no blind round is under way."""
+        shown = time
+        for declared, reveals in self._rounds_in_order():
+            if declared <= shown:
+                shown = max(time, declared, reveals)
+        return shown
+
+    def as_of(self, time: float) -> "QuestionDefinition":
+        """A copy with only the blind rounds that had been declared by then."""
+        rounds = {reveals: at for at, reveals in self._rounds_in_order() if at <= time}
+        newest = self.time if self.time <= time else -inf
+        return replace(self, time=newest, rounds=rounds, reveals=next(reversed(rounds), -inf))
+
+    def _rounds_in_order(self) -> list[tuple[float, float]]:
+        """When each blind round was declared, and when it reveals."""
+        return sorted((declared, reveals) for reveals, declared in (self.rounds or {}).items())
 
     def _add_round(self, reveals: float, time: float) -> None:
         rounds = self.rounds or {}

@@ -1,7 +1,9 @@
-"""Making the consensus event of a question from its state."""
+"""Making the consensus event of a question from its state, now or as of an earlier time."""
 
+from bisect import bisect_right
 from functools import lru_cache
 from math import inf
+from operator import attrgetter
 
 from msgspec.structs import replace
 
@@ -74,3 +76,58 @@ def consensus_event(state: QuestionState, view: str = MAIN) -> ConsensusEvent:
     if state.resolution and (outcome := state.resolution.outcome) is not None:
         event.outcome = {"binary": bool, "choice": str}.get(kind, float)(outcome)
     return event
+
+
+def consensus_at(state: QuestionState, view: str, time: float) -> ConsensusEvent | None:
+    """The consensus as it stood at an event time, or None if the record has none by then."""
+    then = as_of(state, view, time)
+    return consensus_event(then, view) if then else None
+
+
+def as_of(state: QuestionState, view: str, time: float) -> QuestionState | None:
+    """A question as it stood at an event time, to be shown. None if the view had no consensus.
+
+    Its estimate is the very object that the question has, if that one stood already.
+    """
+    if not (estimate := state.estimate_in(view)):
+        return None
+    own = state.of_view(view)
+    occasion = own.history.occasion_of(estimate)
+    revealed = state.definition.reveals if state.hidden_from is None else -inf
+    if time >= max(occasion.time, newest_time(state, view), revealed):
+        return state
+    then = _wound_back(state, time)
+    if view:
+        then.views = {view: replace(state.views[view])}
+    past = then.of_view(view)
+    if time >= occasion.time > -inf:
+        past.version = occasion.version or own.version
+        return then
+    points = own.history.points(estimate)[:-1]
+    if not (count := bisect_right(points, time, key=attrgetter("time"))):
+        return None
+    point = points[count - 1]
+    assert point.heading
+    past.estimate, past.version = point.estimate(), point.version
+    then.definition.thresholds = point.heading.thresholds
+    return then
+
+
+def _wound_back(state: QuestionState, time: float) -> QuestionState:
+    """A shallow copy with the status that the question had then, in which nothing later counts."""
+    then = replace(state, definition=state.definition.as_of(time), cutoff=min(state.cutoff, time))
+    known = (each for each in reversed(state.resolutions) if each.time <= time and not each.refused)
+    then.resolution = resolution = next(known, None)
+    if resolution and not resolution.reopens:
+        then.status = "void" if resolution.void else "resolved"
+    else:
+        closes = state.definition.closes
+        is_closed = closes is not None and closes < time and state.status != "open"
+        then.status = "closed" if is_closed else "open"
+    if resolution is not state.resolution:
+        then.scored = None
+    hidden_from = then.definition.hidden_from(time)
+    then.hidden_from = hidden_from if hidden_from < inf else None
+    if state.expired_by is not None:
+        then.expired_by = min(state.expired_by, time)
+    return then

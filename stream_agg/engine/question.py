@@ -203,6 +203,10 @@ class QuestionState(Struct, array_like=True, gc=False):
         self.ledgers.pop(name, None)
         if self.traits:
             self.traits.pop(name, None)
+        for own in self.all_views():
+            for estimate in own.estimate, own.settlement and own.settlement.final:
+                if estimate and estimate.explanation:
+                    estimate.explanation.remove(name)
 
     def resolve(self, resolution: Resolution) -> bool:
         """Add a resolution. Return False if it is a repeat that changes nothing.

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from stream_agg.engine.alignment import at_levels
 from stream_agg.events.kinds import Kind
-from stream_agg.events.valid import Labels, unpack_levels
+from stream_agg.events.valid import Labels, pack_values, unpack_levels
 from stream_agg.methods.arrays import Floats, Ints
 from stream_agg.methods.directory import CodedNames, Directory
 from stream_agg.methods.distributions import Distributions
@@ -30,6 +30,26 @@ _BYTES_AT_ONCE = 750_000
 """A panel ends at about this many forecasts or bytes of values, to fit the processor's cache."""
 _MOST_PADDING = 3
 """A large training panel takes at most this many times the bytes of its samples' values."""
+
+Step = tuple[str, list[float]]
+"""What was done, and the `explanation.figure_of` the consensus afterwards."""
+
+
+class Explanation(Struct, array_like=True, gc=False):
+    """See `engine.explanation`."""
+
+    steps: list[Step]
+    forecasters: list[str] = []
+    weights: bytes = b""
+    """A double for each of `forecasters`. Both are empty if the method has no weights."""
+
+    def weight_by_name(self) -> dict[str, float]:
+        return dict(zip(self.forecasters, np.frombuffer(self.weights).tolist(), strict=True))
+
+    def remove(self, forecaster: str) -> None:
+        weights = self.weight_by_name()
+        weights.pop(forecaster, None)
+        self.forecasters, self.weights = list(weights), pack_values(list(weights.values()))
 
 
 class Estimate(Struct, array_like=True, gc=False):
@@ -57,6 +77,7 @@ class Estimate(Struct, array_like=True, gc=False):
     """The probability up to each of the question's thresholds, if there are quantiles."""
     lacks_quorum: bool = False
     """If so, its numbers are neither published nor scored."""
+    explanation: Explanation | None = None
 
 
 class Sample(Struct, array_like=True, gc=False):

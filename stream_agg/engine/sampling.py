@@ -120,15 +120,15 @@ def add_consensus(sample: Sample, estimate: Estimate) -> None:
     """Complete a `resolved_sample` with the consensus that is scored along with it."""
     if estimate.values and estimate.labels != sample.labels:
         estimate = _in_same_columns(sample, estimate)
-    if estimate.cdf:  # It is not scored, and would only take room in the training window.
-        estimate = replace(estimate, cdf=[])
+    # These are not scored, and would only take room in the training window.
+    estimate = replace(estimate, cdf=[], explanation=None)
     sample.estimate, sample.baseline, sample.scale = estimate, estimate.baseline, estimate.scale
 
 
 def add_view(sample: Sample, recipe: str, estimate: Estimate) -> None:
     """Add what a view's scores and refits need of its consensus to a `resolved_sample`."""
     if estimate.values:
-        kept = replace(estimate, band=[], quartiles=[], cdf=[])
+        kept = replace(estimate, band=[], quartiles=[], cdf=[], explanation=None)
         sample.views = (sample.views or {}) | {recipe: kept}
 
 

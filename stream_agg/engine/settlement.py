@@ -12,6 +12,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from stream_agg.engine.alignment import in_columns
+from stream_agg.engine.explanation import after_late_events, explanation_from
 from stream_agg.engine.log import FittedModel
 from stream_agg.engine.question import AnyView, Settlement
 from stream_agg.engine.sample import DistributionSample, Estimate, Sample, panel_of
@@ -85,6 +86,12 @@ def as_settled(sample: Sample, settlement: Settlement) -> Sample:
 
 def settled(estimate: Estimate, sample: Sample, settlement: Settlement) -> Estimate:
     """The consensus, given the estimate from `as_settled`. With a `final`, that is the pool's."""
+    before, after = settlement.final or estimate, _moved(estimate, sample, settlement)
+    explanation = before.explanation or explanation_from(estimate, before)
+    return replace(after, explanation=after_late_events(before, explanation, after))
+
+
+def _moved(estimate: Estimate, sample: Sample, settlement: Settlement) -> Estimate:
     given = sample.distributions if isinstance(sample, DistributionSample) else None
     known = estimate
     if final := settlement.final:

@@ -1,6 +1,7 @@
 """Running a method: fitting it, predicting with it, and making sure that its answer is valid."""
 
 import logging
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from stream_agg.errors import StreamAggError
 from stream_agg.events.kinds import BAND_LEVELS, PROBABILITY_KINDS, Kind
 from stream_agg.methods.arrays import Bools, Floats
-from stream_agg.methods.base import Method, Model, Pooled
+from stream_agg.methods.base import Method, Model, Pooled, Step
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Columns, Panel
 from stream_agg.methods.pools import Mean, Median
@@ -39,6 +40,8 @@ class Consensus:
     """Each forecast's share in its question's consensus, or None if the method has no weights."""
     cdfs: dict[int, Floats] = field(default_factory=dict)
     """By question, the probability up to each threshold, where it has those and has quantiles."""
+    steps: Callable[[], Iterable[Step]] | None = None
+    """As in `Pooled`."""
 
 
 def fallback(kind: Kind) -> Mean | Median:
@@ -118,7 +121,7 @@ def _made_valid(pooled: Pooled | None, panel: Panel) -> Consensus:
         if pooled.band is not None:
             given = ready & np.isfinite(pooled.band).all(axis=1)
             band[given] = _bounded(pooled.band, panel)[given]
-    return Consensus(values, band, ready, pooled.weights)
+    return Consensus(values, band, ready, pooled.weights, steps=pooled.steps)
 
 
 def _with_cdfs(consensus: Consensus, panel: Panel, *, is_mixture: bool) -> Consensus:

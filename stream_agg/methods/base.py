@@ -1,6 +1,6 @@
 """The interface of an aggregation method: `Method`, its `Model`, and the answer it gives."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
@@ -13,6 +13,9 @@ from stream_agg.methods.directory import Directory, look_up
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 
+Step = tuple[str, Floats]
+"""A few plain words that name no forecaster, and a table of values once that has been done."""
+
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
@@ -24,6 +27,8 @@ class Pooled:
     """For numeric questions, quantiles at `BAND_LEVELS`; NaN until they can be calibrated."""
     weights: Floats | None = None
     """Each forecast's share in its question's answer, or None if the method has no weights."""
+    steps: Callable[[], Iterable[Step]] | None = None
+    """The way from the plain pool to `values`. It is called only if an explanation is wanted."""
 
 
 class Roster:

@@ -2,7 +2,8 @@
 
 A state is one field of a hash. That of a question with many forecasts holds only the latest of
 them, and the earlier ones lie in a second hash, which is seldom written. So storing a new forecast
-costs about the same however large the crowd is. Its ledgers are stored in the same two places.
+costs about the same however large the crowd is. Its ledgers and the points of its record are stored
+in the same two places.
 """
 
 from collections import OrderedDict, defaultdict
@@ -24,6 +25,7 @@ from stream_agg.store.connection import Client
 from stream_agg.store.keys import ShardKeys, member
 from stream_agg.store.labels import label_of
 from stream_agg.store.transaction import Transaction
+from stream_agg.views import MAIN
 
 
 class Earlier(Forecasts, gc=False):
@@ -31,11 +33,13 @@ class Earlier(Forecasts, gc=False):
 
     ledgers: dict[str, bytes] = field(default_factory=dict)
     """As they were then. The state holds those that have changed since."""
+    records: dict[str, bytes] = field(default_factory=dict)
+    """By view, the start of `ConsensusHistory.packed`. The state holds the rest."""
 
 
 encode = msgspec.msgpack.Encoder().encode
 decode_state = msgspec.msgpack.Decoder(QuestionState).decode
-"""Gives all of a question but, perhaps, its earlier forecasts. `decode_questions` gives those."""
+"""Gives all of a question but, perhaps, what is `Earlier`. `decode_questions` gives that too."""
 decode_earlier = msgspec.msgpack.Decoder(Earlier).decode
 
 CACHE_BYTES = 96 * 2**20
@@ -46,7 +50,7 @@ _STATE_BYTES = 3000
 _CODE_BYTES = 120
 """About what it takes to keep a code for one forecaster of a large question."""
 _SPLIT_BYTES = 16_000
-"""Forecasts that take less than this are stored whole, and so are the latest ones up to this."""
+"""Forecasts and points are stored whole up to this size, and so are the latest ones."""
 _LATEST = 8
 """So many forecasts are kept out of the earlier ones, since events come a little out of order."""
 _EXPIRY_SHARE, _EXPIRY_STEPS = 1e-4, (0.001, 60.0)
@@ -59,12 +63,17 @@ return {redis.call('HMGET', KEYS[1], unpack(ARGV)), redis.call('HMGET', KEYS[2],
 READ_AT_ONCE = 1000
 
 
+class Apart(NamedTuple):
+    """What a question's `Earlier` holds."""
+
+    forecasts: int
+    ledgers: dict[str, bytes]
+    records: dict[str, bytes]
+
+
 class Loaded(NamedTuple):
     state: QuestionState
-    earlier: int
-    """How many of the state's first forecasts are stored apart."""
-    ledgers: dict[str, bytes]
-    """Those that are stored apart."""
+    apart: Apart | None
 
 
 def ask_for_questions(client: Client, keys: ShardKeys, domain: str, names: Sequence[Any]) -> Any:
@@ -78,13 +87,17 @@ def decode_questions(reply: Sequence[Sequence[bytes | None]]) -> list[Loaded]:
     found = []
     for stored, stored_earlier in zip(*reply, strict=True):
         if stored:
-            state, count, ledgers = decode_state(stored), 0, {}
+            state, apart = decode_state(stored), None
             if stored_earlier:
                 earlier = decode_earlier(stored_earlier)
-                state.ledgers = (ledgers := earlier.ledgers) | state.ledgers
+                apart = Apart(len(earlier), earlier.ledgers, earlier.records)
+                state.ledgers = earlier.ledgers | state.ledgers
                 state.forecasts = whole = LargeForecasts.of(earlier.followed_by(state.forecasts))
-                whole.unchanged = count = len(earlier)
-            found.append(Loaded(state, count, ledgers))
+                whole.unchanged = apart.forecasts
+                for view, start in earlier.records.items():
+                    history = state.of_view(view).history
+                    history.packed = start + history.packed
+            found.append(Loaded(state, apart))
     return found
 
 
@@ -102,18 +115,15 @@ class QuestionWriter:
 
     def __init__(self, keys: ShardKeys) -> None:
         self._keys = keys
-        self._earlier: dict[Key, int] = {}
-        """How many forecasts Redis holds apart, for the questions in memory."""
-        self._ledgers: dict[Key, dict[str, bytes]] = {}
-        """And which ledgers."""
+        self._apart: dict[Key, Apart] = {}
+        """What Redis holds apart, for the questions in memory."""
         self._indexed: dict[Key, tuple[float, bool]] = {}
         """For those of them that were written: the expiry in the indexes, and if pending."""
         self._labelled: dict[Key, tuple[object, ...]] = {}
 
     def note_loaded(self, loaded: Loaded) -> None:
-        if loaded.earlier:
-            key = loaded.state.domain, loaded.state.question
-            self._earlier[key], self._ledgers[key] = loaded.earlier, loaded.ledgers
+        if loaded.apart:
+            self._apart[loaded.state.domain, loaded.state.question] = loaded.apart
 
     def write(
         self, transaction: Transaction, changed: Mapping[Key, QuestionState], retention: Retention
@@ -159,8 +169,7 @@ class QuestionWriter:
 
     def forget(self, key: Key) -> None:
         """Note that a question has left memory."""
-        self._earlier.pop(key, None)
-        self._ledgers.pop(key, None)
+        self._apart.pop(key, None)
         self._indexed.pop(key, None)
         self._labelled.pop(key, None)
 
@@ -189,27 +198,50 @@ class QuestionWriter:
             transaction.set_scores(self._keys.unresolved(domain), scores)
 
     def _encode(self, state: QuestionState, apart: dict[str, bytes | None]) -> bytes:
-        """The state as it is stored. If its earlier forecasts must change, `apart` says how."""
+        """The state as it is stored. If what is `Earlier` must change, `apart` says how."""
         key, forecasts = (state.domain, state.question), state.forecasts
-        if forecasts.size <= _SPLIT_BYTES or len(forecasts) <= _LATEST:
-            if self._earlier.pop(key, None):
+        size = _record_bytes(state) + (forecasts.size if len(forecasts) > _LATEST else 0)
+        if size <= _SPLIT_BYTES:
+            if self._apart.pop(key, None):
                 apart[state.question] = None
             return encode(state)
         state.forecasts = forecasts = LargeForecasts.of(forecasts)
-        count, earlier = len(forecasts), self._earlier.get(key, 0)
-        kept = self._ledgers.get(key, {})
-        if 0 < earlier <= forecasts.unchanged and kept.keys() <= state.ledgers.keys():
-            latest = forecasts.stretch(earlier, count)
-            ledgers = {name: x for name, x in state.ledgers.items() if kept.get(name) is not x}
-            size = latest.size + sum(map(len, ledgers.values()))
-            if size <= max(_SPLIT_BYTES, forecasts.size // 32):
-                return encode(replace(state, forecasts=latest, ledgers=ledgers))
-        earlier = self._earlier[key] = forecasts.unchanged = count - _LATEST
-        kept = self._ledgers[key] = dict(state.ledgers)
-        apart[state.question] = encode(
-            Earlier(**asdict(forecasts.stretch(0, earlier)), ledgers=kept)
-        )
-        return encode(replace(state, forecasts=forecasts.stretch(earlier, count), ledgers={}))
+        known = self._apart.get(key)
+        if known and known.forecasts <= forecasts.unchanged and (rest := _rest(state, known)):
+            ledgers = sum(map(len, rest.ledgers.values()))
+            if rest.forecasts.size + ledgers + _record_bytes(rest) <= max(_SPLIT_BYTES, size // 32):
+                return encode(rest)
+        forecasts.unchanged = max(len(forecasts) - _LATEST, 0)
+        records = {view: state.of_view(view).history.packed for view in (MAIN, *state.views)}
+        known = self._apart[key] = Apart(forecasts.unchanged, dict(state.ledgers), records)
+        earlier = asdict(forecasts.stretch(0, known.forecasts))
+        apart[state.question] = encode(Earlier(**earlier, ledgers=known.ledgers, records=records))
+        return encode(_rest(state, known))
+
+
+def _rest(state: QuestionState, apart: Apart) -> QuestionState | None:
+    """The state without what is stored apart, or None if it no longer has all of that."""
+    if not apart.ledgers.keys() <= state.ledgers.keys():
+        return None
+    rest = replace(
+        state,
+        forecasts=state.forecasts.stretch(apart.forecasts, len(state.forecasts)),
+        ledgers={name: x for name, x in state.ledgers.items() if apart.ledgers.get(name) is not x},
+        views={view: replace(own) for view, own in state.views.items()},
+    )
+    for view, start in apart.records.items():
+        own = rest.views.get(view) if view else rest
+        if not (own and own.history.packed.startswith(start)):
+            return None
+        own.history = replace(own.history, packed=own.history.packed[len(start) :])
+    return rest
+
+
+def _record_bytes(state: QuestionState) -> int:
+    size = len(state.history.packed)
+    for own in state.views.values():
+        size += len(own.history.packed)
+    return size
 
 
 class QuestionCache:
@@ -226,6 +258,7 @@ class QuestionCache:
             state = shard.states.get(key)
             if state and state.status == "open":
                 size = _bytes_in_memory(state.forecasts) + sum(map(len, state.ledgers.values()))
+                size += 2 * _record_bytes(state)  # The writer has a copy of what is stored apart.
                 self._sizes[shard, key] = size, writer
                 self._total += size
             else:

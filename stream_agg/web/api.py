@@ -25,7 +25,7 @@ from stream_agg.views import MAIN
 from stream_agg.web.access import Access
 from stream_agg.web.forecaster import record_of
 from stream_agg.web.paced_reader import PacedReader
-from stream_agg.web.question import Json, labels, with_forecasts, without_forecasts
+from stream_agg.web.question import Json, answer_on, labels
 from stream_agg.web.requests import (
     DomainQuery,
     ForecasterQuery,
@@ -156,10 +156,10 @@ class Api:
         return state
 
     def _consensus(self, query: QuestionQuery) -> Json:
-        return without_forecasts(self._state(query), query.view or MAIN)
+        return answer_on(self._overview, self._state(query), query, names_nobody=True)
 
     def _question(self, query: QuestionQuery) -> Json:
-        return with_forecasts(self._overview, self._state(query), query)
+        return answer_on(self._overview, self._state(query), query, names_nobody=False)
 
     def _forecasters(self, query: ForecastersQuery) -> Json:
         self._require_domain(query.domain)

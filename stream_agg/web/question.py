@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from itertools import accumulate
+from operator import sub
 from typing import Any
 
 import msgspec
@@ -9,22 +10,21 @@ import numpy as np
 from msgspec.structs import replace
 
 from stream_agg.engine.alignment import PERCENTILES, by_form
+from stream_agg.engine.consensus import estimates
+from stream_agg.engine.explanation import explanation_from
 from stream_agg.engine.leaderboard import cards_of
-from stream_agg.engine.log import FittedModel
-from stream_agg.engine.presenting import consensus_event
+from stream_agg.engine.presenting import as_of, consensus_at, consensus_event
 from stream_agg.engine.profiles import Profiles
 from stream_agg.engine.question import QuestionState
 from stream_agg.engine.refits import aggregator_of
-from stream_agg.engine.sample import Estimate, Sample, panel_of
+from stream_agg.engine.sample import Estimate, Explanation
 from stream_agg.engine.sampling import left_out_of, sample_by
 from stream_agg.events.restating import as_event
 from stream_agg.events.times import format_time
 from stream_agg.events.valid import Forecast, WholeForm, label_names, pack_levels, unpack_levels
-from stream_agg.methods.aggregator import fallback
-from stream_agg.methods.base import Method
 from stream_agg.store.overview import Overview, fit_behind
 from stream_agg.views import MAIN
-from stream_agg.web.requests import QuestionQuery
+from stream_agg.web.requests import QuestionQuery, RequestError
 
 Json = dict[str, Any]
 
@@ -34,8 +34,10 @@ MAX_RATIONALES = 1000
 
 
 def labels(state: QuestionState) -> Json:
-    """The question's title and tags, if it has them."""
-    given = {"title": state.definition.title, "tags": state.definition.tags}
+    """Those that the question has of a title, tags, a series and the end of a blind round."""
+    known = state.definition
+    reveals = state.hidden_from is not None and format_time(known.reveals)
+    given = {"title": known.title, "tags": known.tags, "series": known.series, "reveals": reveals}
     return {name: each for name, each in given.items() if each}
 
 
@@ -45,26 +47,43 @@ def result_of(row: np.void) -> Json:
     return {"loss": float(row["loss"]), "contribution": contribution}
 
 
-def without_forecasts(state: QuestionState, view: str) -> Json:
-    """The part of the answer that says nothing of any forecaster."""
-    shown = {"consensus": consensus_event(state, view), "history": list(_history(state, view))}
-    return shown | labels(state) | {"rationales": [], "forecasts": [], "next": None}
-
-
-def with_forecasts(stored: Overview, state: QuestionState, query: QuestionQuery) -> Json:
-    view, estimate = query.view or MAIN, state.estimate_in(query.view or MAIN)
-    assert estimate
+def answer_on(
+    stored: Overview, state: QuestionState, query: QuestionQuery, *, names_nobody: bool
+) -> Json:
+    """The view must have a consensus. With `names_nobody`, nothing is said of any forecaster."""
+    view, time = query.view or MAIN, query.time()
+    if not (then := as_of(state, view, time)):
+        message = f"the question has no consensus on record by {format_time(time)}"
+        raise RequestError("not_found", message)
     recipe = stored.settings.recipe(state.domain, view)
     needs_profiles = view or recipe.method.takes_given_weights
     profiles = stored.profiles(state.domain) if needs_profiles else Profiles()
-    sample, _ = sample_by(recipe, state, profiles)
-    weights = forecast_weights(estimate, sample, recipe.method, fit_behind(stored, state, view))
-    outsiders = left_out_of(recipe.crowd, state, profiles) if view else ()
+    estimate = state.estimate_in(view)
+    assert estimate
+    explanation = Explanation([])
+    if then.estimate_in(view) is estimate and estimate.values and not estimate.lacks_quorum:
+        explanation = estimate.explanation or _worked_out(stored, state, view, profiles)
+    views = MAIN, *stored.settings.views_of(state.domain)
+    answer = {
+        "consensus": consensus_event(then, view),
+        "history": list(_history(state, view, time)),
+        "explanation": list(_steps(explanation, estimate)),
+        "views": list(filter(None, (consensus_at(state, each, time) for each in views))),
+        **labels(then),
+    }
+    if names_nobody:
+        return answer | {"rationales": [], "forecasts": [], "next": None}
+    outsiders = left_out_of(recipe.crowd, state, profiles) if view else set()
+    return answer | _forecasts(then, query, explanation.weight_by_name(), outsiders)
+
+
+def _forecasts(
+    state: QuestionState, query: QuestionQuery, weights: dict[str, float], outsiders: set[str]
+) -> Json:
     stands = state.standing(state.counted_places())
     standing = {(state.forecasts.time_at(at), state.forecasts.forecasters[at]) for at in stands}
     counted = list(state.counted().without(outsiders))
     counted.sort(key=lambda each: (-each.time, each.forecaster))
-    rationales = _rationales(counted, standing, state.excluded)
     sort_keys = [(-each.time, each.forecaster) for each in counted]
     page, cursor = query.page_of(sort_keys)
     if query.as_quantiles:
@@ -84,8 +103,8 @@ def with_forecasts(stored: Overview, state: QuestionState, query: QuestionQuery)
         rows = dict(zip(card.forecasters, card.table(), strict=True))
         for each in forecasts:
             each |= result_of(rows[each["forecaster"]]) if each["standing"] else {}
-    own = {"rationales": [] if query.cursor else rationales, "forecasts": forecasts, "next": cursor}
-    return without_forecasts(state, view) | own
+    rationales = [] if query.cursor else _rationales(counted, standing, state.excluded)
+    return {"rationales": rationales, "forecasts": forecasts, "next": cursor}
 
 
 def _rationales(
@@ -102,12 +121,14 @@ def _rationales(
     return sorted([each for each in given if each][:MAX_RATIONALES])
 
 
-def _history(state: QuestionState, view: str) -> Iterator[Json]:
-    """The points of the question's consensus history, oldest first, as JSON objects."""
+def _history(state: QuestionState, view: str, until: float) -> Iterator[Json]:
+    """The outlines of the question's consensus up to a time, oldest first."""
     own = state.of_view(view)
     assert own.estimate
     options = label_names(own.estimate.labels)
-    for moment, *values in sorted(own.history.points(), key=lambda point: point[0]):
+    for moment, *values in own.history.all_outlines(own.estimate):
+        if moment > until:
+            return
         point: Json = {"time": format_time(moment)}
         # A point of another length dates from before a late event changed the question's kind.
         match state.kind, values:
@@ -121,26 +142,29 @@ def _history(state: QuestionState, view: str) -> Iterator[Json]:
                 yield point | {"value": value, "lower": lower, "upper": upper}
 
 
-def forecast_weights(
-    estimate: Estimate, sample: Sample | None, configured: Method, fit: FittedModel | None
-) -> dict[str, float]:
-    """The weight of each standing forecast in the consensus, by forecaster.
+def _worked_out(
+    stored: Overview, state: QuestionState, view: str, profiles: Profiles
+) -> Explanation:
+    """Explain a consensus by computing it again, with the model that it used."""
+    recipe, published = stored.settings.recipe(state.domain, view), state.estimate_in(view)
+    assert published
+    (sample, time), fit = sample_by(recipe, state, profiles), fit_behind(stored, state, view)
+    fit = fit if fit and fit.method == recipe.method.name else None
+    aggregator = aggregator_of(recipe.method, fit)
+    again = next(estimates(aggregator, fit, [sample], [time], explained=[0])) if sample else None
+    return explanation_from(again, published)
 
-    Weights are not stored, so the consensus is computed again with `fit`, the model that it used.
-    The result is empty if the method has no weights, or if the published consensus is not
-    reproduced because its model is gone or the method's settings have changed.
-    """
-    if not sample or estimate.lacks_quorum or (estimate.model_version and not fit):
-        return {}
-    method = configured if configured.name == estimate.method else fallback(sample.kind)
-    if method.name != estimate.method:
-        return {}
-    consensus = aggregator_of(method, fit).predict_or_fall_back(panel_of([sample]))
-    values = consensus.values[0]
-    is_same = len(values) == len(estimate.values) and np.allclose(values, estimate.values, atol=0)
-    if consensus.weights is None or not (consensus.ready[0] and is_same):
-        return {}
-    return dict(zip(sample.forecasters, consensus.weights.tolist(), strict=True))
+
+def _steps(explanation: Explanation, estimate: Estimate) -> Iterator[Json]:
+    def shown(figure: list[float]) -> float | dict[str, float]:
+        options = estimate.labels
+        return dict(zip(options, figure, strict=True)) if isinstance(options, tuple) else figure[0]
+
+    before = None
+    for step, figure in explanation.steps:
+        change = shown(list(map(sub, figure, before))) if before else None
+        yield {"step": step, "value": shown(figure), "change": change}
+        before = figure
 
 
 def _fitting_a_page(forecasts: Sequence[Forecast]) -> int:

@@ -8,6 +8,7 @@ import logging
 from base64 import urlsafe_b64decode, urlsafe_b64encode
 from bisect import bisect_right
 from collections.abc import Sequence
+from math import inf
 from typing import Annotated, TypeVar, get_args
 
 import msgspec
@@ -19,6 +20,8 @@ from stream_agg.errors import StreamAggError
 from stream_agg.events.limits import MAX_ID_LENGTH
 from stream_agg.events.mismatch import Mismatch
 from stream_agg.events.output import Status, encode
+from stream_agg.events.rejection import RefusedError
+from stream_agg.events.times import parse_time
 from stream_agg.events.wire import DEFAULT_DOMAIN
 from stream_agg.store.overview import SortKey
 
@@ -129,6 +132,14 @@ class QuestionQuery(DomainPageQuery, frozen=True, kw_only=True):
     question: Id
     view: Id | None = None
     as_quantiles: bool = False
+    at: str | None = None
+
+    def time(self) -> float:
+        """The event time that is asked about, which is infinite for the present."""
+        try:
+            return inf if self.at is None else parse_time(self.at, "at")
+        except RefusedError as refusal:
+            raise RequestError("bad_request", refusal.detail) from None
 
 
 class ForecastersQuery(DomainPageQuery, frozen=True, kw_only=True):

@@ -83,8 +83,8 @@ def test_no_model_learns_from_a_hidden_round():
 
 def test_a_late_declaration_takes_the_round_out_of_the_history():
     events = [forecast("a", 1, value=1), forecast("a", 6, value=7), question(5, reveals=at(20))]
-    points = Replayed(events).replay.shard.states["default", "q"].history.points()
-    assert {value for _, value in points} == {1}
+    state = Replayed(events).replay.shard.states["default", "q"]
+    assert {value for _, value in state.history.all_outlines(state.estimate)} == {1}
 
 
 @pytest.mark.parametrize(

@@ -13,17 +13,20 @@ import numpy as np
 import pytest
 
 from stream_agg.engine.leaderboard import ALL_TIME, Selection
-from stream_agg.engine.presenting import consensus_event
+from stream_agg.engine.presenting import consensus_at, consensus_event
 from stream_agg.engine.refits import aggregator_of, newest_announced
 from stream_agg.engine.sampling import standing_sample
 from stream_agg.events.kinds import KINDS
 from stream_agg.events.output import encode
+from stream_agg.events.times import parse_time
 from stream_agg.kafka.publisher import Publisher
 from stream_agg.kafka.shard_reader import ShardRecord
 from stream_agg.store.connection import connect
 from stream_agg.store.copies.backup import restore
 from stream_agg.store.overview import Overview
 from stream_agg.store.scorecards import leaderboard
+from stream_agg.web.question import answer_on
+from stream_agg.web.requests import QuestionQuery
 from stream_agg.worker.aggregate import Aggregate
 from stream_agg.worker.checkpoints import ModelCheckpointer, checkpoint_topic
 from stream_agg.worker.jobs import Jobs
@@ -127,6 +130,21 @@ def centres(event):
 
 def test_questions_and_track_records_open(overview, recorded):
     assert_shows(overview, recorded["at_backup"])
+
+
+def test_every_question_shows_its_history_and_an_explanation(overview, recorded):
+    lengths, steps = [], set()
+    for (domain, name), event in by_question(recorded["at_backup"]).items():
+        state, query = overview.state(domain, name), QuestionQuery(domain=domain, question=name)
+        answer = json.loads(encode(answer_on(overview, state, query, names_nobody=False)))
+        assert consensus_at(state, "", parse_time(event["time"])) == consensus_event(state)
+        lengths.append(len(answer["history"]))
+        steps |= {each["step"] for each in answer["explanation"]}
+        if event["forecasters"]:
+            said = answer["explanation"][-1]["value"]
+            assert (said["x"] if domain == "choice" else said) == centres(event)[0]
+    assert max(lengths) > 1
+    assert "Weights by track record" in steps
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -89,6 +89,19 @@ def test_a_new_forecast_on_a_large_question_sends_little_to_redis(redis):
     assert sent[9000] < sent[100]
 
 
+def test_a_long_record_reads_back_whole_and_is_not_sent_with_each_forecast(redis):
+    owner, draw, sent = Owner(redis), random.Random(0), 0
+    for time in range(450):
+        middle, before = draw.random(), owner.received_bytes()
+        quantiles = {str(level / 20): middle + level for level in range(1, 20)}
+        owner.commit([forecast("a", time, quantiles=quantiles)])
+        sent += owner.received_bytes() - before
+        if time % 75 == 74:
+            owner.assert_stored()
+            owner.claim_again()
+    assert sent / 450 < len(owner.plain.states["default", "q"].history.packed) / 4
+
+
 def test_a_change_to_a_row_of_a_large_question_sends_little_and_an_erasure_finds_all(redis):
     owner, rows = Owner(redis), [row(at, at, forecaster=f"f{at}") for at in range(3000)]
     records = [delete(1, row(-1, forecaster="gone")), *starmap(insert, enumerate(rows))]

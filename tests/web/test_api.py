@@ -2,7 +2,7 @@ import pytest
 
 from stream_agg.store import search
 from tests.services.rig import wait_for
-from tests.streams import forecast, question, resolution
+from tests.streams import at, forecast, question, resolution
 
 ODD_IDS = ["a/b", ".", "..", "{0}", "a b+c&d=e#f?%2F", "06", "<b>\n\1", "é", "Z", "😀" * 256]
 ERRORS = {"sharp": 1, "fair": -4, "wild": 20}
@@ -102,7 +102,9 @@ def test_a_question_shows_its_history_and_which_forecasts_stand(api, rig):
     for count, event in enumerate(within("story", events), 1):
         rig.send([event])
         wait_for(
-            lambda n=count: (state := rig.overview.state("story", "q")) and state.history.count == n
+            lambda n=count: (
+                (state := rig.overview.state("story", "q")) and len(state.forecasts) == n
+            )
         )
     pages = api.pages("question", domain="story", question="q", limit=3)
     history = [point["probability"] for point in pages[0]["history"]]
@@ -116,6 +118,14 @@ def test_a_question_shows_its_history_and_which_forecasts_stand(api, rig):
         ("b", 0.6, False, None),
         ("a", 0.2, False, None),
     ]
+
+    then = api.get("question", domain="story", question="q", at=at(2.5))
+    assert then["consensus"] in rig.events("consensus")
+    assert then["consensus"]["probability"] == then["history"][-1]["probability"] == 0.4
+    standing = [(f["forecaster"], f["probability"], f["standing"]) for f in then["forecasts"]]
+    assert (standing, then["explanation"]) == ([("b", 0.6, True), ("a", 0.2, True)], [])
+    now = api.get("question", domain="story", question="q")
+    assert api.get("question", domain="story", question="q", at="2030-01-01") == now
 
 
 def test_the_history_of_each_kind_names_its_numbers(api, rig):
@@ -142,6 +152,11 @@ def test_the_weights_of_a_fitted_model_give_the_consensus(api):
     assert weights["sharp"] > weights["fair"] > weights["wild"]
     pooled = sum(weights[who] * value for who, value in ERRORS.items())
     assert pooled == pytest.approx(answer["consensus"]["value"])
+    median, value = sorted(ERRORS.values())[1], answer["consensus"]["value"]
+    assert answer["explanation"] == [
+        {"step": "The median of the forecasts", "value": median, "change": None},
+        {"step": "The result of inverse_mse", "value": value, "change": value - median},
+    ]
 
 
 def test_the_ranking_is_by_rating_and_one_lucky_guess_does_not_win(api):
@@ -167,6 +182,8 @@ def test_method_scores_are_a_published_metrics_event(api, rig):
         ("question", {"domain": "paged", "question": "never forecast"}, 404, "no consensus yet"),
         ("question", {"domain": "paged"}, 400, "question: it is required"),
         ("question", {"question": "x" * 257}, 400, "question: an id has 1 to 256"),
+        ("question", {"domain": "learned", "question": "q", "at": "2001-01-01"}, 404, "on record"),
+        ("question", {"domain": "learned", "question": "q", "at": "last week"}, 400, "'last week'"),
         ("domains", {"limit": 1001}, 400, "limit: give a whole number from 1 to 1000"),
         ("domains", {"limit": "ten"}, 400, "limit: give a whole number"),
         ("domains", {"limit": [1, 2]}, 400, "given twice"),
@@ -193,4 +210,4 @@ def test_redis_away_is_a_503_until_it_returns(site, redis):
         status, answer = site.ask(route)
         assert (status, answer["error"]) == (503, "unavailable")
     redis.start()
-    assert site.get("domains") == {"domains": [], "next": None}
+    assert site.get("domains") == {"domains": [], "access": "all", "next": None}

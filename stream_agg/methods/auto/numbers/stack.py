@@ -1,11 +1,12 @@
 """The stack for numbers as a method. With no outcomes, it gives the median of fresh forecasts."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from stream_agg.events.kinds import NUMBER_KINDS
-from stream_agg.methods.arrays import Floats, Ints
+from stream_agg.methods.arrays import Floats
 from stream_agg.methods.auto.copies import UNKNOWN
 from stream_agg.methods.auto.numbers.ageing import DAY, FIRST_HALF_LIFE, freshness
 from stream_agg.methods.auto.numbers.candidates import (
@@ -18,15 +19,17 @@ from stream_agg.methods.auto.numbers.corrections import (
     NAMES,
     PRIORS,
     SEASON_PRIORS,
+    SEASONAL,
     SkillPools,
 )
 from stream_agg.methods.auto.numbers.crowd import Crowd, count_votes, levels_of
 from stream_agg.methods.auto.numbers.hindsight import Hindsight
 from stream_agg.methods.auto.numbers.model import Choices, NumberModel, ValidationState
-from stream_agg.methods.auto.numbers.records import HALF_LIFE, ForecasterRecords
+from stream_agg.methods.auto.numbers.records import HALF_LIFE
 from stream_agg.methods.auto.numbers.regression import earned_trust, fit_band, fit_coefficients
 from stream_agg.methods.auto.numbers.resolution_order import ResolutionOrder
 from stream_agg.methods.auto.numbers.seasons import learn_season, season_of
+from stream_agg.methods.auto.numbers.steps import VOTES, corrected
 from stream_agg.methods.auto.numbers.trends import cutoffs_of
 from stream_agg.methods.auto.numbers.units import (
     ABSURD,
@@ -36,7 +39,7 @@ from stream_agg.methods.auto.numbers.units import (
     in_units,
 )
 from stream_agg.methods.auto.validation import Schedule, validate
-from stream_agg.methods.base import Method, Pooled
+from stream_agg.methods.base import Method, Pooled, Step
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 
@@ -81,20 +84,31 @@ class NumberStack(Method, frozen=True):
     def predict(self, panel: Panel, model: NumberModel | None) -> Pooled:
         if model is None:
             votes = count_votes(panel, np.full(len(panel.values), UNKNOWN))
-            crowd = Crowd.of(panel, votes * freshness(panel, votes, FIRST_HALF_LIFE))
-            return Pooled(crowd.median, weights=crowd.votes)
+            fresh = Crowd.of(panel, votes * freshness(panel, votes, FIRST_HALF_LIFE))
+            return Pooled(fresh.median, weights=fresh.votes, steps=lambda: [(VOTES, fresh.median)])
 
         known = model.forecasters
         place = known.roster.find(panel)
-        crowd = _crowd(panel, known, place, model.half_life)
+        votes = count_votes(panel, known.copy_groups.take(place))
+        votes = votes * freshness(panel, votes, model.half_life)
+        crowd = Crowd.of(known.biases.removed_from(panel, place) if known.biases else panel, votes)
         records = np.array([model.series.get(name, _NEW_SERIES) for name in panel.series])
         units = model.yardstick.units(np.fmax(records[:, 0], 0), crowd.spread)
         pools = SkillPools.of(crowd, known.merits_in(crowd, place))
         corrections = pools.corrections(units, records[:, 1:], _fitted_centres(panel, model))
-        values = pools.values + _applied(corrections, model.coefficients)
+        terms = _terms(corrections, model.coefficients)
+        values, seasonal = pools.values + terms.sum(axis=2), terms[..., :0]
         if model.season:
-            seasonal = model.season.corrections(pools, units)
-            values += _applied(seasonal, model.season_coefficients)
+            seasonal = _terms(model.season.corrections(pools, units), model.season_coefficients)
+            values += seasonal.sum(axis=2)
+
+        def steps() -> Iterator[Step]:
+            if known.biases:
+                yield VOTES, panel.segments.median(panel.values, votes)
+            yield "Each forecaster's own bias" if known.biases else VOTES, crowd.median
+            names = NAMES[: terms.shape[2]] + SEASONAL[: seasonal.shape[2]]
+            yield from corrected(pools.values, names, np.dstack([terms, seasonal]))
+            yield "Slowed down near zero", values
 
         floor, band = np.full((len(panel), 1), -np.inf), None
         if model.never_negative:
@@ -104,14 +118,7 @@ class NumberStack(Method, frozen=True):
         if model.band is not None:
             band = np.maximum(values + (units * _band_stretch(crowd))[:, None] * model.band, floor)
             band[(units == 0) & np.isnan(records[:, 0])] = np.nan
-        return Pooled(values, band, pools.shares(model.coefficients))
-
-
-def _crowd(panel: Panel, known: ForecasterRecords, place: Ints, half_life: float) -> Crowd:
-    """The crowd in which copies and stale forecasts count for less, and nobody is biased."""
-    votes = count_votes(panel, known.copy_groups.take(place))
-    votes = votes * freshness(panel, votes, half_life)
-    return Crowd.of(known.biases.removed_from(panel, place) if known.biases else panel, votes)
+        return Pooled(values, band, pools.shares(model.coefficients), steps)
 
 
 def _band_stretch(crowd: Crowd) -> Floats:
@@ -129,9 +136,9 @@ def _above_zero(values: Floats, uncorrected: Floats) -> Floats:
     return np.where(values < knee, knee * (knee / (2 * knee - values)), values)
 
 
-def _applied(corrections: Floats, coefficients: Floats | tuple[float, ...]) -> Floats:
-    """Σ coefficient · correction. A stored model may know only the first of the corrections."""
-    return (corrections[..., : len(coefficients)] * coefficients).sum(axis=2)
+def _terms(corrections: Floats, coefficients: Floats | tuple[float, ...]) -> Floats:
+    """Each coefficient · correction. A stored model may know only the first of them."""
+    return corrections[..., : len(coefficients)] * coefficients
 
 
 def _fitted_centres(panel: Panel, model: NumberModel) -> Floats:

@@ -3,7 +3,8 @@
 A field's `name=` is its key in a stored model. Other releases read those keys, so they are fixed.
 """
 
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -28,7 +29,7 @@ from stream_agg.methods.auto.probabilities.snapshots import (
     validate_candidate,
 )
 from stream_agg.methods.auto.validation import Validation
-from stream_agg.methods.base import Method, Model, Pooled, Roster
+from stream_agg.methods.base import Method, Model, Pooled, Roster, Step
 from stream_agg.methods.evidence import Evidence
 from stream_agg.methods.panel import Panel
 from stream_agg.methods.partial_information import InformationStructure
@@ -52,6 +53,18 @@ _WORDING = {
     "majority": ("the majority in a poll", "even odds in a poll"),
 }
 """What a positive and a negative coefficient lean towards."""
+
+STEPS = {
+    "The odds are pooled, copies counting once": ("mean",),
+    "Recent forecasts count more": ("recency",),
+    "Weights by track record": ("skill",),
+    "Shared information counts once": ("partial_information",),
+    "The crowd's usual confidence": ("confidence", "diversity", "majority"),
+    "The declared prior": ("prior",),
+    "What the crowd expects of itself": ("crowd_probability",),
+    "The domain's bias": ("lean_to_yes",),
+}
+"""The signals, gathered into the steps that explain a consensus."""
 
 
 class Copies(Model, frozen=True):
@@ -214,9 +227,20 @@ class ProbabilityStack(Method, frozen=True):
         answers = revealed(panel, model.structure) if model.structure else None
         polls = np.zeros(len(panel), np.bool_) if model.majority_effect is None else is_poll(panel)
         signals = read_signals(panel, votes, stale, log_weight, answers, polls)
-        values = probabilities(signals, model._vector)[: panel.values.shape[1]].T
+        width = panel.values.shape[1]
+        values = probabilities(signals, model._vector)[:width].T
         weights = _influence(model.coefficients, votes, log_weight, stale)
-        return Pooled(values, weights=weights / segments.spread(segments.sum(weights)))
+        shares = weights / segments.spread(segments.sum(weights))
+        return Pooled(values, weights=shares, steps=partial(_steps, signals, model._vector, width))
+
+
+def _steps(signals: Signals, coefficients: Floats, width: int) -> Iterator[Step]:
+    """The probabilities as one group of signals after another is turned on."""
+    used: set[str] = set()
+    for step, group in STEPS.items():
+        used.update(group)
+        is_on = [name in used for name in PRIORS]
+        yield step, probabilities(signals, coefficients * is_on)[:width].T
 
 
 def _influence(
