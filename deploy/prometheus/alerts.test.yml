@@ -208,16 +208,30 @@ tests:
         eval_time: 60m
         exp_samples: [{labels: '{alertname="StreamAggRefitsFailing", job="bad"}', value: 1}]
 
-  - name: worse than the mean, but not on a few questions
+  - name: lately worse than the mean, beyond doubt and by enough to matter
     interval: 1m
     input_series:
       - *up
-      - {series: 'stream_agg_loss_ratio{job="bad", method="auto", pool="mean"}', values: 1.2x70}
-      - {series: 'stream_agg_resolved_questions{job="bad", method="auto"}', values: 500x70}
-      - {series: 'stream_agg_loss_ratio{job="young", method="auto", pool="mean"}', values: 1.2x70}
-      - {series: 'stream_agg_resolved_questions{job="young", method="auto"}', values: 20x70}
-      - {series: 'stream_agg_loss_ratio{job="pool", method="median", pool="mean"}', values: 1.2x70}
-      - {series: 'stream_agg_resolved_questions{job="pool", method="median"}', values: 500x70}
+      - {series: 'stream_agg_loss_ratio{job="bad", pool="mean"}', values: 0.8x70}
+      - {series: 'stream_agg_recent_loss_ratio{job="bad", pool="mean", estimate="value"}', values: 1.2x70}
+      - {series: 'stream_agg_recent_loss_ratio{job="bad", pool="mean", estimate="low"}', values: 1.05x70}
+      - {series: 'stream_agg_recent_questions{job="bad"}', values: 500x70}
+      - {series: 'stream_agg_recent_loss_ratio{job="unsure", pool="mean", estimate="value"}', values: 1.5x70}
+      - {series: 'stream_agg_recent_loss_ratio{job="unsure", pool="mean", estimate="low"}', values: 0.9x70}
+      - {series: 'stream_agg_recent_questions{job="unsure"}', values: 500x70}
+      - {series: 'stream_agg_recent_loss_ratio{job="slight", pool="mean", estimate="value"}', values: 1.05x70}
+      - {series: 'stream_agg_recent_loss_ratio{job="slight", pool="mean", estimate="low"}', values: 1.02x70}
+      - {series: 'stream_agg_recent_questions{job="slight"}', values: 500x70}
+      - {series: 'stream_agg_recent_loss_ratio{job="young", pool="mean", estimate="value"}', values: 1.2x70}
+      - {series: 'stream_agg_recent_loss_ratio{job="young", pool="mean", estimate="low"}', values: 1.05x70}
+      - {series: 'stream_agg_recent_questions{job="young"}', values: 5x70}
+      - {series: 'stream_agg_recent_loss_ratio{job="other pool", pool="median", estimate="value"}', values: 1.2x70}
+      - {series: 'stream_agg_recent_loss_ratio{job="other pool", pool="median", estimate="low"}', values: 1.05x70}
+      - {series: 'stream_agg_recent_questions{job="other pool"}', values: 500x70}
+      - {series: 'stream_agg_recent_loss_ratio{job="mended", pool="mean", estimate="value"}', values: 1.2x65 0.9x5}
+      - {series: 'stream_agg_recent_loss_ratio{job="mended", pool="mean", estimate="low"}', values: 1.05x65 0.8x5}
+      - {series: 'stream_agg_recent_questions{job="mended"}', values: 500x70}
+      - {series: 'stream_agg_loss_ratio{job="mended", pool="mean"}', values: 1.3x70}
     promql_expr_test:
       - expr: *firing
         eval_time: 70m

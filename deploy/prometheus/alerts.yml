@@ -141,11 +141,13 @@ groups:
         annotations:
           summary: Refits keep failing, and the last good model stays in use. The workers' logs name the domain.
 
+      # Over 10% worse, and the whole 95% interval says worse. A few questions may agree by chance.
       - alert: StreamAggWorseThanMean
         expr: |
-          max by (job, domain, kind, method) (stream_agg_loss_ratio{pool="mean", method!~"mean|median"}) > 1.1
-          and max by (job, domain, kind, method) (stream_agg_resolved_questions) >= 200
+          max by (job, domain, kind, method) (stream_agg_recent_loss_ratio{pool="mean", estimate="value"}) > 1.1
+          and max by (job, domain, kind, method) (stream_agg_recent_loss_ratio{pool="mean", estimate="low"}) > 1
+          and max by (job, domain, kind, method) (stream_agg_recent_questions) >= 30
         for: 1h
         labels: {severity: info}
         annotations:
-          summary: "In {{ $labels.domain }}, {{ $labels.method }} loses over 10% more than the plain mean. Compare methods with `stream-agg backtest`."
+          summary: "In {{ $labels.domain }}, {{ $labels.method }} has lately lost over 10% more than the plain mean. Compare methods with `stream-agg backtest`."

@@ -12,9 +12,10 @@ from prometheus_client.registry import Collector
 from stream_agg.engine.domain import DomainSummary
 from stream_agg.engine.log import Packet
 from stream_agg.engine.shard import Changes
-from stream_agg.events.output import MetricsEvent
+from stream_agg.events.output import MetricsEvent, Ratio
 from stream_agg.events.rejection import REASONS, Rejection
 from stream_agg.kafka.partitions import Partition
+from stream_agg.views import split_scope
 
 M = TypeVar("M", Counter, Gauge, Histogram)
 
@@ -24,6 +25,9 @@ _LATENCY_BUCKETS = (0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10, 60, 600)
 _REFIT_BUCKETS = (0.01, 0.05, 0.25, 1, 5, 30, 120)
 _ACCURACY = ["domain", "kind", "method"]
 _VIEW = ["domain", "kind", "view"]
+
+_Series = tuple[Gauge, tuple[str, ...]]
+_Reading = tuple[Gauge, tuple[str, ...], float | None]
 
 
 class _Lag(Collector):
@@ -90,7 +94,7 @@ class Metrics:
             "kind",
         )
         self.model_version = make(
-            Gauge, "model_version", "The newest model in use.", "domain", "kind"
+            Gauge, "model_version", "The newest model in use, or 0 for none.", "domain", "kind"
         )
         self.resolved = make(Gauge, "resolved_questions", "Questions scored.", *_ACCURACY)
         self.loss = make(
@@ -101,6 +105,24 @@ class Metrics:
         )
         self.coverage = make(
             Gauge, "coverage_90_ratio", "Share of outcomes in the 90% interval.", *_ACCURACY
+        )
+        self.recent_questions = make(
+            Gauge, "recent_questions", "Those of the newest 500 questions that count.", *_ACCURACY
+        )
+        self.recent_without_model = make(
+            Gauge, "recent_questions_without_model", "Those left out for want of one.", *_ACCURACY
+        )
+        self.recent_absurd = make(
+            Gauge, "recent_questions_absurd", "Those whose absurd loss was left out.", *_ACCURACY
+        )
+        self.recent_loss_ratio = make(
+            Gauge,
+            "recent_loss_ratio",
+            "Loss over a pool's on the recent questions, with a 95% interval.",
+            *(*_ACCURACY, "pool", "estimate"),
+        )
+        self.recent_coverage = make(
+            Gauge, "recent_coverage_90_ratio", "Recent outcomes in the 90% interval.", *_ACCURACY
         )
         self.forecasts = make(Gauge, "domain_forecasts", "Forecasts ever taken in.", "domain")
         self.domain_late = make(
@@ -113,7 +135,8 @@ class Metrics:
         self.view_loss_ratio = make(
             Gauge, "view_loss_ratio", "A view's loss over the consensus's.", *_VIEW, "estimate"
         )
-        self._view_series: dict[str, list[tuple[Gauge, tuple[str, ...]]]] = {}
+        self._accuracy: dict[str, set[_Series]] = {}
+        """For each domain, the series that show its last metrics event."""
         for reason in REASONS:
             self.rejected.labels(reason)
         for result in REFIT_RESULTS:
@@ -134,48 +157,58 @@ class Metrics:
         for received in {packet.received for packet in packets if packet.events}:
             self.latency.observe(max(now - received, 0))
 
-    def show_domains(self, by_domain: Mapping[str, Sequence[DomainSummary]]) -> None:
+    def show_domains(self, by_scope: Mapping[str, Sequence[DomainSummary]]) -> None:
         """Show the counts of all domains, and remove every series of one that was dropped."""
-        for domain, summaries in by_domain.items():
+        domains = {scope for scope in by_scope if not split_scope(scope)[1]}
+        for domain in domains:
+            summaries = by_scope[domain]
             self.forecasts.labels(domain).set(sum(sum(s.forecasts.values()) for s in summaries))
             self.domain_late.labels(domain).set(sum(each.late for each in summaries))
-        for domain in self._domains - by_domain.keys():
-            for gauge in (
-                *(self.forecasts, self.domain_late, self.refit_success, self.model_version),
-                *(self.resolved, self.loss, self.loss_ratio, self.coverage),
-            ):
+            for kind in {kind for summary in summaries for kind in summary.forecasts}:
+                self.model_version.labels(domain, kind)
+        for domain in self._domains - domains:
+            for gauge in (self.forecasts, self.domain_late, self.refit_success, self.model_version):
                 gauge.remove_by_labels({"domain": domain})
-        self._domains = set(by_domain)
-
-    def _show_views(self, event: MetricsEvent) -> None:
-        """A view that is changed starts afresh, so its old series go."""
-        values: dict[tuple[Gauge, tuple[str, ...]], float] = {}
-        for view, kinds in (event.views or {}).items():
-            for kind, each in kinds.items():
-                labels = (event.domain, kind, view)
-                values[self.view_questions, labels] = each.questions
-                ratio = each.loss_vs_consensus
-                for name, value in asdict(ratio).items() if ratio else ():
-                    if value is not None:
-                        values[self.view_loss_ratio, (*labels, name)] = value
-        for gauge, series in set(self._view_series.get(event.domain, ())) - values.keys():
-            gauge.remove(*series)
-        for (gauge, series), value in values.items():
-            gauge.labels(*series).set(value)
-        self._view_series[event.domain] = list(values)
+            for gauge, labels in self._accuracy.pop(domain, ()):
+                gauge.remove(*labels)
+        self._domains = domains
 
     def show_accuracy(self, event: MetricsEvent) -> None:
-        self._show_views(event)
+        """A figure that the event no longer has goes, so that no alert rests on an old one."""
+        shown = set()
+        for gauge, labels, value in self._readings(event):
+            if value is not None:
+                gauge.labels(*labels).set(value)
+                shown.add((gauge, labels))
+        for gauge, labels in self._accuracy.get(event.domain, set()) - shown:
+            gauge.remove(*labels)
+        self._accuracy[event.domain] = shown
+
+    def _readings(self, event: MetricsEvent) -> Iterator[_Reading]:
         for kind, metrics in event.kinds.items():
             for method, scores in metrics.methods.items():
                 labels = (event.domain, kind, method)
                 losses = (scores.brier, scores.mae, scores.wis)
-                for gauge, extra, value in (
-                    (self.resolved, (), scores.resolved),
-                    (self.loss, (), next(loss for loss in losses if loss is not None)),
-                    (self.loss_ratio, ("mean",), scores.loss_vs_mean),
-                    (self.loss_ratio, ("median",), scores.loss_vs_median),
-                    (self.coverage, (), scores.coverage_90),
-                ):
-                    if value is not None:
-                        gauge.labels(*labels, *extra).set(value)
+                yield self.resolved, labels, scores.resolved
+                yield self.loss, labels, next(loss for loss in losses if loss is not None)
+                yield self.loss_ratio, (*labels, "mean"), scores.loss_vs_mean
+                yield self.loss_ratio, (*labels, "median"), scores.loss_vs_median
+                yield self.coverage, labels, scores.coverage_90
+            if recent := metrics.recent:
+                labels = (event.domain, kind, event.method)
+                yield self.recent_questions, labels, recent.questions
+                yield self.recent_without_model, labels, recent.without_model
+                yield self.recent_absurd, labels, recent.absurd
+                yield from _ends(self.recent_loss_ratio, (*labels, "mean"), recent.loss_vs_mean)
+                yield from _ends(self.recent_loss_ratio, (*labels, "median"), recent.loss_vs_median)
+                yield self.recent_coverage, labels, recent.coverage_90
+        for view, kinds in (event.views or {}).items():
+            for kind, each in kinds.items():
+                labels = (event.domain, kind, view)
+                yield self.view_questions, labels, each.questions
+                yield from _ends(self.view_loss_ratio, labels, each.loss_vs_consensus)
+
+
+def _ends(gauge: Gauge, labels: tuple[str, ...], ratio: Ratio | None) -> Iterator[_Reading]:
+    for estimate, value in asdict(ratio).items() if ratio else ():
+        yield gauge, (*labels, estimate), value

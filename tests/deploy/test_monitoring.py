@@ -69,14 +69,17 @@ def scraped(apache_kafka, tmp_path_factory):
     prometheus = Prometheus(folder, worker)
     assert_refits(rig, worker)
     # The model is scored only on a question that it was not fitted on.
-    rig.send([forecast(f"f{at}", 1000, "new", value=at) for at in range(6)])
+    rig.send([forecast(f"f{at}", 1000, name, value=at) for name in "xy" for at in range(6)])
     rig.send([forecast("f0", 1000, "wide", quantiles={"0.05": 0, "0.5": 1, "0.95": 2})])
     rig.send([question(0, domain="tardy", closes=5)])
     rig.send([forecast(f"f{at}", 9, domain="tardy", value=1) for at in range(10)])
     rig.drain()
-    rig.send([resolution(1001, name, outcome=1) for name in ("new", "wide")])
+    rig.send([resolution(1001, name, outcome=1) for name in ("x", "y", "wide")])
     wait_for(lambda: prometheus.query('rate(stream_agg_loss{method="lvbc"}[1m])'))
     wait_for(lambda: prometheus.query("stream_agg_coverage_90_ratio"))
+    wait_for(
+        lambda: prometheus.query('stream_agg_recent_loss_ratio{kind="numeric",estimate="low"}')
+    )
     yield prometheus, worker
     end(prometheus.process)
     rig.close()
