@@ -2,7 +2,12 @@
 
 This is what keeps a backtest from looking ahead: a model is trained only on what
 `DomainHistory.window` gives for a moment no later than the last forecast on the question that it
-predicts. An outcome that came after that would be news that none of the forecasters had.
+predicts. An outcome that came after that would be news that none of the forecasters had, and
+would tell the model where a series went, however late the question closed.
+
+For the same reason a baseline or prior that was declared after the last forecast is not used. A
+question's other declarations apply whatever their dates. `tests/backtest/test_random_walks.py`
+checks all this on random walks, where knowing the series must not beat the mean.
 """
 
 from collections.abc import Iterator
