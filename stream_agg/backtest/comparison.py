@@ -6,6 +6,7 @@ improved by revising, as the Delphi method expects them to.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -172,7 +173,7 @@ def _rank(
         sheets = {name: runs[name].sheet for name in names}
         losses, cutoffs = _losses(sheets, scales[history]), scales[history].cutoff
         if len(by_domain) > 1:
-            apart[history.domain] = Bootstrap(losses, cutoffs, plan.seed)
+            apart[history.domain] = partial(Bootstrap, losses, cutoffs, plan.seed)
         totals = dict(zip(names, losses.sum(axis=0), strict=True))
         plain = {name: _plain_ratio(totals[name], totals[benchmark]) for name in names}
         domains.append(

@@ -9,7 +9,7 @@ way against that choice, and may become an exception. Both steps allow for how m
 and each errs towards a switch about 2.5% of the time where no method is better.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from stream_agg.backtest.losses import Bootstrap
 from stream_agg.backtest.results import Ratio, Recommendation
@@ -27,12 +27,13 @@ def recommend(
     names: Sequence[str],
     benchmark: str,
     overall: Bootstrap,
-    domains: Mapping[str, Bootstrap],
+    domains: Mapping[str, Callable[[], Bootstrap]],
     kinds: int,
 ) -> tuple[Recommendation, dict[str, Ratio]]:
     """The recommendation for one of `kinds` kinds, and each method's loss against the benchmark.
 
-    The bootstraps have a column for each of `names`. Of equal methods, the first is chosen.
+    The bootstraps have a column for each of `names`. Those of the domains are made one at a time,
+    to bound the memory. Of equal methods, the first is chosen.
     """
 
     def against(incumbent: str, bootstrap: Bootstrap, tests: int) -> tuple[str, dict[str, Ratio]]:
@@ -43,7 +44,8 @@ def recommend(
         return _best(clear or [incumbent], ratios), ratios
 
     method, ratios = against(benchmark, overall, kinds)
-    own = {name: against(method, each, kinds * len(domains))[0] for name, each in domains.items()}
+    tests = kinds * len(domains)
+    own = {name: against(method, make(), tests)[0] for name, make in domains.items()}
     others = [name for name in names if name != benchmark]
     leading = [name for name in others if ratios[name].is_better]
     return Recommendation(

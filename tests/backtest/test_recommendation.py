@@ -1,4 +1,5 @@
 import json
+from functools import partial
 from html import unescape
 
 import numpy as np
@@ -19,13 +20,13 @@ def equal_losses(random, cutoffs, memory=0.0):
     return np.abs(noise[:, :1] + 0.4 * noise[:, 1:])
 
 
-def choose(*domains, kinds=1):
+def choose(*domains):
     def bootstrap(parts):
         cutoffs = np.concatenate([np.arange(float(len(part))) for part in parts])
         return Bootstrap(np.vstack(parts), cutoffs, 0)
 
-    apart = {f"d{n}": bootstrap([each]) for n, each in enumerate(domains) if len(domains) > 1}
-    return recommend(NAMES, "auto", bootstrap(domains), apart, kinds)[0]
+    apart = {f"d{n}": partial(bootstrap, [each]) for n, each in enumerate(domains)}
+    return recommend(NAMES, "auto", bootstrap(domains), apart if len(apart) > 1 else {}, 1)[0]
 
 
 @pytest.fixture
@@ -112,6 +113,14 @@ def test_the_terminal_the_report_and_the_json_say_the_same(invoke, seer, tmp_pat
     assert second.startswith('To switch, set method = "first" in the settings file. With first, ')
     page = unescape(report.read_text("utf-8"))
     assert page.index(sentence) < page.index("under 1 is better") < page.index("<table")
+
+
+@pytest.mark.parametrize(("lines", "times"), [(10, 2), (50, 1)])
+def test_a_short_terminal_gets_the_sentence_again(invoke, crowd, monkeypatch, lines, times):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("LINES", str(lines))
+    assert invoke(crowd(count=2), "--method", "auto").stdout.count("Use auto: ") == times
 
 
 def test_a_lead_on_few_cutoffs_brings_no_switch(invoke, seer):
