@@ -25,7 +25,10 @@ QUICK_PARTS = [
     *("throughput", "latency", "frames", "replay"),
     *("crowd", "open_questions", "idle", "scale_out"),
 ]
-PARTS = [*QUICK_PARTS, "checkpoints", "sources", "twins", "views", "search", "leaderboard"]
+PARTS = [
+    *QUICK_PARTS,
+    *("checkpoints", "sources", "twins", "views", "search", "leaderboard", "export"),
+]
 PARTS_ON_REQUEST = ["growth", "storage"]
 _WITHOUT_KAFKA = {"frames", "replay"}
 
@@ -37,7 +40,7 @@ SIZES = {
     "history": (120_000, 6000, "events before latency is measured"),
     "seconds": (20, 2, "of steady load"),
     "crowd": (9000, 1000, "forecasters on each question of `crowd`"),
-    "questions": (200_000, 6000, "in `open_questions` and `twins`; `search` has half"),
+    "questions": (200_000, 6000, "in `open_questions`, `twins` and `export`; `search` has half"),
     "domains": (300, 30, "in `idle`"),
     "idle_seconds": (60, 3, "in `idle`"),
     "replay_events": (0, 2000, "in `replay`; 0 for the whole stream"),

@@ -15,6 +15,7 @@ COMMANDS = (
     "send",
     "preview",
     "replay",
+    "export",
     "backtest",
     "leaderboard",
     "convert",

@@ -5,9 +5,10 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import suppress
 from datetime import date
-from itertools import chain
+from functools import partial
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -34,8 +35,11 @@ _TYPES = {
     "logical": pa.bool_(),
     "Date": pa.date32(),
 }
+_ROWS_AT_ONCE = 2000
 _USUAL_SAMPLES = 100
 _PERCENTILES = {units / LEVEL_UNITS for units in PERCENTILES}
+
+_Rows = list[list[Any]]
 
 
 def write_submission(
@@ -46,32 +50,41 @@ def write_submission(
     If the folder has no hub configuration, it gets a copy of this hub's.
     """
     outputs = _Outputs()
-    rows = [
+    rows = (
         [*(value or None for value in task.ids.values()), *each]
         for task, event in answers
         for each in outputs.rows(task, event)
-    ]
-    if not rows:
+    )
+    parts = iter(lambda: list(islice(rows, _ROWS_AT_ONCE)), [])
+    if not (first := next(parts, None)):
         return None
     form = next((each for each in _FORMATS if each in config.admin.file_format), "csv")
     header = [*config.by_id[round_id].task_ids, "output_type", "output_type_id", "value"]
     path = _own_folder(config, folder) / f"{round_id}-{OWN_MODEL}.{form}"
-    with writing(path) as file:
-        if form == "csv":
-            cells = (["NA" if cell is None else cell for cell in row] for row in rows)
-            file.write(csv_lines(chain([header], cells), "\n"))
-            return path
-        types = _column_types(config)
-        columns = {name: pa.array([row[at] for row in rows]) for at, name in enumerate(header)}
-        try:
-            table = pa.table({name: each.cast(types[name]) for name, each in columns.items()})
-        except pa.ArrowInvalid as error:
-            raise StreamAggError(
-                f"cannot write {path} in the types of tasks.json: {error}"
-            ) from None
-        write = pyarrow.parquet.write_table if form == "parquet" else pyarrow.feather.write_feather
-        write(table, file)
+    write = _write_csv if form == "csv" else partial(_write_arrow, form, _column_types(config))
+    try:
+        with writing(path) as file:
+            write(header, chain([first], parts), file)
+    except pa.ArrowInvalid as error:
+        raise StreamAggError(f"cannot write {path} in the types of tasks.json: {error}") from None
     return path
+
+
+def _write_csv(header: list[str], parts: Iterable[_Rows], file: BinaryIO) -> None:
+    file.write(csv_lines([header], "\n"))
+    for rows in parts:
+        file.write(csv_lines((["NA" if x is None else x for x in row] for row in rows), "\n"))
+
+
+def _write_arrow(
+    form: str, types: dict[str, Any], header: list[str], parts: Iterable[_Rows], file: BinaryIO
+) -> None:
+    def table(rows: _Rows) -> Any:
+        columns = zip(header, zip(*rows, strict=True), strict=True)
+        return pa.table({name: pa.array(cells).cast(types[name]) for name, cells in columns})
+
+    write = pyarrow.parquet.write_table if form == "parquet" else pyarrow.feather.write_feather
+    write(pa.concat_tables(map(table, parts)), file)
 
 
 def _own_folder(config: HubConfig, folder: Path) -> Path:

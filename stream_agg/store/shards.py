@@ -133,6 +133,8 @@ class ShardStore:
             self._load_domain(claim, domain.decode(), decode_summary(summary))
         self._withhold_for_new_topics(claim)
         self._take_inventory(claim)
+        _mark_if_caught_up(transaction := _guarded(claim), claim)
+        transaction.run(client)
         return claim
 
     def let_go(self, claim: Claim) -> None:
@@ -290,6 +292,7 @@ class ShardStore:
         if self.output:
             meta |= {"output": self.output}
         transaction.set_fields(keys.meta, meta | {"outbox": encode(claim.outbox)})
+        _mark_if_caught_up(transaction, claim)
         if consensus := list(filter(None, claim.outbox.consensus)):
             entry = ["MAXLEN", _FEED_LENGTH, "*", "events", b"\n".join(consensus)]
             transaction.add("XADD", keys.feed, entry)
@@ -352,6 +355,12 @@ def _write_domains(
         transaction.set_fields(keys.profiles(domain), {name: encode(state) if state else None})
     digests = (erasure.digest for erasure in changes.erasures)
     transaction.set_fields(keys.erased, {digest: str(shard.erased[digest]) for digest in digests})
+
+
+def _mark_if_caught_up(transaction: Transaction, claim: Claim) -> None:
+    """For readers that cannot ask Kafka. The mark is the owner's token, so a new claim voids it."""
+    if not claim.is_catching_up:
+        transaction.set_fields(claim.keys.meta, {"caught_up": claim.token})
 
 
 def _guarded(claim: Claim) -> Transaction:
