@@ -20,7 +20,7 @@ _MAX_DECIMAL_BYTES, _MAX_SCALE = 128, 300
 
 
 class Unset(Struct, frozen=True, gc=False):
-    """A number that Protobuf did not write, which may mean zero or no number at all."""
+    """A number or flag that Protobuf did not write, which may mean zero or nothing at all."""
 
     zero: Any
 

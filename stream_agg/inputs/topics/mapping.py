@@ -51,7 +51,7 @@ def has_verdict(event: MappedEvent) -> bool:
 class Mapping:
     """`neighbours` are all sources of the topic. No column that they map is a near miss."""
 
-    def __init__(self, source: Source, neighbours: Iterable[Source] = ()) -> None:
+    def __init__(self, source: Source, neighbours: Collection[Source] = ()) -> None:
         self._source = source
         self._coercions = {name: coercion(name, source.time_unit) for name in FIELDS}
         tables = {name for name, given in source.fields.items() if isinstance(given, dict)}
@@ -65,6 +65,9 @@ class Mapping:
         """For each field, the columns that it may be read from."""
         self.read = set().union(*self.columns.values())
         self._meant = self._taken.union(*(_columns_of(each.fields.values()) for each in neighbours))
+        is_resolution = str(source.values.get("type")).lower() == "resolution"
+        self._may_be_open = is_resolution and len(neighbours) > 1 and source.format == "protobuf"
+        """Open questions have records here too, so an unset outcome is not taken for 0."""
         self._near_misses = NearMisses(source.topic, FIELDS.keys() - source.fields.keys())
 
     def events(self, rows: list[Row]) -> list[MappedEvent]:
@@ -72,7 +75,8 @@ class Mapping:
         self._near_misses.look_at(present - self._meant)
         found = {name: each for name in FIELDS if (each := self._column(name, rows, present))}
         if self._source.format == "protobuf":
-            found = {name: _with_zeros(name, found) for name in found}
+            names = found.keys() - {"outcome"} if self._may_be_open else found
+            found |= {name: _with_zeros(name, found) for name in names}
         columns: list[Iterable[Any]] = []
         for name, coerce in self._coercions.items():
             value = self._defaults.get(name)
@@ -88,6 +92,8 @@ class Mapping:
 
     def reads_verdict(self, row: Row) -> bool:
         """Whether the row has a column for a resolution's outcome, if only an empty one."""
+        if self._may_be_open:  # Protobuf leaves an empty column out.
+            return True
         return any(not self.columns[name].isdisjoint(row) for name in _VERDICTS)
 
     def _column(self, name: str, rows: list[Row], present: Collection[str]) -> Column | None:

@@ -111,7 +111,7 @@ class _Reading:
     """Turns one message of so many bytes into a row.
 
     A field that is not marked `optional` cannot be told from its default. Then an empty string,
-    list or map counts as absent, false is a value, and the mapping decides what 0 is.
+    list or map counts as absent, and the mapping decides what 0 and false are.
     """
 
     def __init__(self, size: int) -> None:
@@ -170,7 +170,7 @@ def _zeros(descriptor: Any, is_in_list: bool) -> dict[str, Any]:
         and isinstance(zero := getattr(empty, field.name), int | float | bytes)
     }
     return {
-        name: logical.Unset(zero) if type(zero) in (int, float) and not is_in_list else zero
+        name: logical.Unset(zero) if isinstance(zero, int | float) and not is_in_list else zero
         for name, zero in zeros.items()
     }
 

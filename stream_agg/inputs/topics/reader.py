@@ -21,12 +21,17 @@ from stream_agg.inputs.topics import framing, json
 from stream_agg.inputs.topics.debezium import WHOLE_ROWS, Doubt, Table
 from stream_agg.inputs.topics.envelopes import ENVELOPES
 from stream_agg.inputs.topics.framing import Decoder, Frame
+from stream_agg.inputs.topics.logical import Unset
 from stream_agg.inputs.topics.mapping import Mapping, has_verdict, without_mark
 from stream_agg.inputs.topics.source import Source
 
 _encode = msgspec.json.Encoder().encode
 _TEXT_FOR_NUMBER = re.compile(r"Expected `float[^`]*`, got `str`")
 _BASE64 = re.compile(rb'"(?:[\w+/]{4})*[\w+/]{2}[\w+/=]{2}"[,}\]]')
+_UNSET_OUTCOME = (
+    "the outcome is 0 or false, or else the question is still open: Protobuf writes both alike. "
+    "Make the field optional in the schema"
+)
 
 
 class Fault(NamedTuple):
@@ -111,7 +116,7 @@ class SourceReader:
             ]
         values: list[bytes | None] = []
         faults: dict[int, Fault] = {}
-        for at, result in enumerate(results):
+        for at, result in enumerate(map(_doubting_unset_outcomes, results)):
             events = [each for each in result if type(each) is not Doubt]
             values.append(_encode(events if len(events) > 1 else events[0]) if events else None)
             for detail, read in (each for each in result if type(each) is Doubt):
@@ -147,3 +152,12 @@ class SourceReader:
         if paths := [str(path) for each in self._sources if (path := each.fields.get(missing))]:
             return f"; the record has nothing at its path, {' or '.join(dict.fromkeys(paths))}"
         return "; give it in the source's fields or values"
+
+
+def _doubting_unset_outcomes(results: list[Any]) -> list[Any]:
+    return [
+        Doubt(_UNSET_OUTCOME, replace(each, outcome=each.outcome.zero, row=None))
+        if type(each) is not Doubt and type(each.outcome) is Unset
+        else each
+        for each in results
+    ]

@@ -88,6 +88,28 @@ def test_an_unset_number_is_zero_only_where_the_event_needs_one():
     assert "quantiles" not in event("forecast", quantiles, value=3)
 
 
+@pytest.mark.parametrize("envelope", ["none", "debezium"])
+@pytest.mark.parametrize("kind", ["double", "bool"])
+def test_an_unset_outcome_does_not_resolve_an_open_market(envelope, kind):
+    sources = [{"values": {"type": each, "question": "q"}} for each in ("question", "resolution")]
+
+    def read_market(outcome_type, **given):
+        marks = {"__op": "string", "__source_ts_ms": "int64", "__deleted": "bool"}
+        file = File("m.proto", message("Market", closes="int64", outcome=outcome_type, **marks))
+        row = file["Market"](closes=5, **{"__op": "c", "__source_ts_ms": 1}, **given)
+        options = {"format": "protobuf", "envelope": envelope, "source": sources}
+        found = Read(
+            b"\0" + row.SerializeToString(), decoder=protobuf.decoder(file.text, {}), **options
+        )
+        assert found.events[0]["closes"] == 5
+        return [each["outcome"] for each in found.events[1:]], [x.reason for x in found.rejections]
+
+    assert read_market(kind) == ([], ["incomplete"])
+    assert read_market(kind, outcome=1) == ([1], [])
+    assert read_market(f"optional {kind}") == ([], [])
+    assert read_market(f"optional {kind}", outcome=0) == ([0], [])
+
+
 def chain(depth):
     row = inner = Row(probability=0.5)
     for _ in range(depth - 1):
