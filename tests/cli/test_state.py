@@ -149,7 +149,7 @@ def test_a_small_file_that_unpacks_to_gigabytes_is_refused(filled, tmp_path, aft
         capture_output=True,
         text=True,
     )
-    assert (ended.returncode, ended.stderr.count("\n")) == (1, 1)
+    assert (ended.returncode, ended.stderr.count("\n")) == (1, 1), ended.stderr[-200:]
     assert "is damaged or is not a backup (a line unpacks to over 256 MB" in ended.stderr
 
 

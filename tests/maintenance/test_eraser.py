@@ -289,10 +289,11 @@ def test_kafka_drops_the_id_from_partitions_that_get_nothing_more(make_rig):
     run(rig, "state", "erase", "--forecaster", GONE)
     assert holding() == set(roles)
     scores = compacted(rig, "scores")
+    lags = {rig.config(role)["max.compaction.lag.ms"] for role in roles}
     for role in roles:
-        assert rig.config(role)["max.compaction.lag.ms"] == "86400000"
         rig.configure(role, {"max.compaction.lag.ms": "2000", "delete.retention.ms": "100"})
     wait_for(lambda: not holding(), 90, every=0.5)
+    assert lags == {"86400000"}
     assert compacted(rig, "scores").keys() == scores.keys()
     assert all(rig.checkpointed())
 
