@@ -43,7 +43,7 @@ class Name(NamedTuple):
 
     text: str
     shard: int | None
-    """None for a model."""
+    """None for a model, and for the input's offsets."""
 
     @classmethod
     def of_shard(cls, number: int, shards: int) -> "Name":

@@ -1,4 +1,10 @@
-"""Fetching given partitions from given offsets, without being a member of the group."""
+"""Fetching given partitions from given offsets, without being a member of the group.
+
+librdkafka unpacks all batches of a fetch before it hands any record over. A batch can unpack to
+250 times its size with lz4, 1,000 times with gzip and 30,000 times with zstd. So memory is bounded
+by keeping fetches small, and by giving the client little room for each batch, which it heeds for
+zstd. A batch that needs more room is fetched again *singly*: with no other batch in its fetch.
+"""
 
 import logging
 import time
@@ -19,6 +25,7 @@ from stream_agg.kafka.clients import (
     request_timeout,
 )
 from stream_agg.kafka.partitions import (
+    SINGLY,
     Offsets,
     Partition,
     ask_for_leaders,
@@ -35,6 +42,12 @@ log = logging.getLogger(__name__)
 
 Records = dict[Partition, list[Message]]
 
+_FETCH_BYTES = 2**20
+_BATCH_ROOM = 4 * 2**20
+"""Enough for a producer's usual batch of up to 1 MB: the client triples its buffer as it goes."""
+_SINGLY_SECONDS = 5.0
+"""Large batches seldom come alone, and each change of the way of fetching takes a new client."""
+_NEXT_BATCH_SECONDS = 0.05
 _RECORDS_AT_ONCE = 4000
 _STARVED_SECONDS = 1.0
 _TIMEOUTS_UNTIL_STUCK = 3
@@ -48,10 +61,10 @@ _CONFIG = {
     # A newly started partition waits for the fetch in flight, so that must be short.
     "fetch.wait.max.ms": 100,
     "fetch.queue.backoff.ms": 10,
-    "fetch.max.bytes": 4 * 2**20,
+    "message.max.bytes": 1000,  # A consumer's only use for it is as the least fetch.max.bytes.
     "max.partition.fetch.bytes": 2**19,
     "queued.max.messages.kbytes": 8 * 2**10,
-    "queued.min.messages": 30_000,
+    "queued.min.messages": 60_000,
     "logger": QUIET,
 }
 
@@ -69,11 +82,20 @@ class Fetcher:
     """A consumer for one thread. librdkafka fetches ahead in its own threads.
 
     `ends` holds the partitions' end offsets as another client sees them, and `starving` runs while
-    records that are known to exist do not arrive.
+    records that are known to exist do not arrive. A fetch takes up to `fetch_bytes` from a broker,
+    or else one batch.
     """
 
-    def __init__(self, settings: Settings, ends: Mapping[Partition, int], starving: Wait) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        ends: Mapping[Partition, int],
+        starving: Wait,
+        fetch_bytes: int = _FETCH_BYTES,
+    ) -> None:
         self._settings, self._ends, self._starving = settings, ends, starving
+        self._fetch_bytes = fetch_bytes
+        self._singly_until: float | None = None
         self._connect()
         self._progress: dict[Partition, _Progress] = {}
         self.out_of_range: set[Partition] = set()
@@ -104,13 +126,26 @@ class Fetcher:
     def take(self, wait: float) -> Records:
         """Some of the records that have arrived, after waiting up to so long for the first."""
         began = time.monotonic()
+        if self._singly_until and any(map(self.is_coming, self._progress)):
+            wait = max(wait, _NEXT_BATCH_SECONDS)  # Nothing is fetched ahead.
         records = self._sort(self._consumer.consume(_RECORDS_AT_ONCE, 0))
         while not records and (left := began + wait - time.monotonic()) > 0:
             if (first := self._consumer.poll(left)) is None:
                 break
             records = self._sort([first, *self._consumer.consume(_RECORDS_AT_ONCE, 0)])
         self._note_silence(records, time.monotonic() - began)
+        if not self._singly_until:
+            if self.undecodable or self._is_response_too_large:
+                self.fetch_singly(_SINGLY_SECONDS)
+        elif records and time.monotonic() > self._singly_until:
+            self._singly_until = None
+            self._reconnect()
         return records
+
+    def fetch_singly(self, seconds: float) -> None:
+        """For so long, fetch one batch at a time. That takes least memory, but is slow."""
+        self._singly_until = time.monotonic() + seconds
+        self._reconnect()
 
     def is_coming(self, partition: Partition) -> bool:
         """Whether more records of a partition exist, and can be expected within a moment."""
@@ -130,7 +165,7 @@ class Fetcher:
         topic, first = Topic(partition.topic, 0, ""), self._progress[partition].position
         with (
             suppress(StreamAggError),
-            partition_reader(self._settings, topic, partition.number) as reader,
+            partition_reader(self._settings, topic, partition.number, singly=True) as reader,
         ):
             return reader.end_of_undecodable(first)
         return None
@@ -198,19 +233,29 @@ class Fetcher:
         self._starving.begin()
         timeout = _TIMEOUTS_UNTIL_STUCK * request_timeout(self._settings)
         if longest > timeout and time.monotonic() - self._connected_at > timeout:
+            # librdkafka can lose a partition's leader for good when a broker restarts.
             log.warning("records have not arrived for %.0f s; connecting afresh", longest)
             self._reconnect()
 
     def _reconnect(self) -> None:
-        """librdkafka can lose a partition's leader for good when a broker restarts."""
         close_in_background(self._consumer)
         self._connect()
-        self._consumer.incremental_assign(to_librdkafka(self.positions))
+        self.undecodable.clear()
+        if positions := self.positions:
+            self._consumer.incremental_assign(to_librdkafka(positions))
+            self._ask_about_new({partition.topic for partition in positions})
 
     def _connect(self) -> None:
-        self._consumer = create(Consumer, consumer_config(self._settings, _CONFIG))
-        self._connected_at = time.monotonic()
+        own = {"fetch.max.bytes": self._fetch_bytes, "error_cb": self._on_error}
+        config = consumer_config(self._settings, _CONFIG | own)
+        room = {"receive.message.max.bytes": int(config["fetch.max.bytes"]) + _BATCH_ROOM}
+        self._consumer = create(Consumer, config | (SINGLY if self._singly_until else room))
+        self._connected_at, self._is_response_too_large = time.monotonic(), False
         self._asked_about: set[str] = set()
+
+    def _on_error(self, error: KafkaError) -> None:
+        """A batch that exceeds its room even as it is sent breaks the connection."""
+        self._is_response_too_large |= error.code() == KafkaError._BAD_MSG
 
 
 def offset_of(message: Message) -> int:

@@ -5,6 +5,7 @@ import time
 from bisect import bisect_right
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from itertools import chain
 from math import inf
 from typing import Any
 
@@ -17,8 +18,14 @@ from stream_agg.kafka.partitions import Offsets, Partition
 
 log = logging.getLogger(__name__)
 
+FETCH_BYTES = 2**17
+"""Others compress the input, so little is fetched at once. A broker that is 5 ms away still gives
+more than a worker takes.
+"""
 _BATCH_BYTES = 32 * 2**20
 """The memory that a batch may take. Larger batches pack better, and so cost less for each event."""
+_FULL_BYTES = 512 * 2**20
+"""With so much in the buffers, nothing more is taken, and no partition is waited for."""
 _RECORD_OVERHEAD_BYTES = 400
 _ARRAY_BYTES, _ARRAY_OVERHEAD = 4096, 3
 """Records larger than this are taken for arrays, whose events add this many times their size."""
@@ -68,11 +75,12 @@ class _Buffer:
     """The timestamp of the last record fetched."""
 
     def extend(self, messages: list[Message]) -> None:
-        self.records.extend(input_records(messages, with_headers=self.with_headers))
+        self.records.extend(added := input_records(messages, with_headers=self.with_headers))
         size, count = sum(map(len, messages)), len(messages)
         are_arrays = size > _ARRAY_BYTES * count
         overhead = _ARRAY_OVERHEAD * size if are_arrays else _RECORD_OVERHEAD_BYTES * count
-        self.size += size + overhead
+        headers = chain.from_iterable(filter(None, added.headers))
+        self.size += size + overhead + sum(map(len, filter(None, chain(added.keys, *headers))))
         self.newest = self.records.timestamps[-1]
 
     def count_until(self, horizon: float) -> int:
@@ -152,7 +160,7 @@ class InputReader:
     def _fill(self, deadline: float) -> None:
         """Take records until a batch is full or, with at least one in hand, no more are coming."""
         due = self._size_until(self._horizon())
-        while due < _BATCH_BYTES:
+        while due < _BATCH_BYTES and not self._is_full():
             taken = self._fetcher.take(0 if due else deadline - time.monotonic())
             for partition, records in taken.items():
                 self._buffers[partition].extend(records)
@@ -166,11 +174,16 @@ class InputReader:
             if not taken:
                 return
 
+    def _is_full(self) -> bool:
+        return sum(buffer.size for buffer in self._buffers.values()) > _FULL_BYTES
+
     def _horizon(self) -> float:
+        is_full = self._is_full()
         unfinished = (
             buffer.newest
             for partition, buffer in self._buffers.items()
             if partition not in self.held
+            and (buffer.records or not is_full)
             and (partition in self._paused or self._fetcher.is_coming(partition))
         )
         return min(unfinished, default=inf)

@@ -38,6 +38,9 @@ class Partition(NamedTuple):
 
 Offsets = dict[Partition, int]
 
+SINGLY = {"max.partition.fetch.bytes": 1, "queued.min.messages": 1, "fetch.queue.backoff.ms": 1}
+"""Makes a consumer fetch one batch at a time. A broker exceeds the limit for one batch only."""
+
 
 def start_offsets(consumer: Consumer, partitions: Collection[Partition], timeout: float) -> Offsets:
     """The offset of the first record that each partition still holds."""
@@ -158,10 +161,15 @@ class PartitionReader:
 
 @contextmanager
 def partition_reader(
-    settings: Settings, topic: Topic, number: int, failure: type[StreamAggError] = StreamAggError
+    settings: Settings,
+    topic: Topic,
+    number: int,
+    failure: type[StreamAggError] = StreamAggError,
+    *,
+    singly: bool = False,
 ) -> Iterator[PartitionReader]:
     """Any trouble with Kafka inside the block is raised as `failure`."""
-    with _consumer(settings) as consumer, _reading(topic, failure):
+    with _consumer(settings, singly=singly) as consumer, _reading(topic, failure):
         yield PartitionReader(consumer, Partition(topic.name, number), settings)
 
 
@@ -247,7 +255,7 @@ def _reading(topic: Topic, failure: type[StreamAggError]) -> Iterator[None]:
 
 
 @contextmanager
-def _consumer(settings: Settings) -> Iterator[Consumer]:
+def _consumer(settings: Settings, *, singly: bool = False) -> Iterator[Consumer]:
     config = {
         "enable.partition.eof": True,
         "auto.offset.reset": "earliest",
@@ -257,7 +265,7 @@ def _consumer(settings: Settings) -> Iterator[Consumer]:
         "queued.max.messages.kbytes": 8 * 2**10,
         "logger": QUIET,
     }
-    consumer = create(Consumer, consumer_config(settings, config))
+    consumer = create(Consumer, consumer_config(settings, config) | (SINGLY if singly else {}))
     try:
         yield consumer
     finally:

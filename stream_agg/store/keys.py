@@ -122,6 +122,8 @@ class SharedKeys:
         """Set: workers' names. With a colon and a name added, the key of that one's `Presence`."""
         self.offsets = f"{self._base}:offsets"
         """Hash: an input topic, its id and a partition → a copy of the consumer group's offset."""
+        self.readers = f"{self._base}:readers"
+        """Hash: a worker's name → the input partitions that it reads, or read until it died."""
         self.mappings = f"{self._base}:mappings"
         """Hash: a source's topic, its id and a partition → the sources that it is read with."""
         self.filled = f"{self._base}:filled"

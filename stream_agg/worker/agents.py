@@ -18,12 +18,13 @@ from faust.app import BootStrategy
 
 from stream_agg.kafka.fetcher import Fetcher
 from stream_agg.kafka.group import Assignment, Membership
-from stream_agg.kafka.input_reader import WAIT_SECONDS, InputBatch, InputReader
+from stream_agg.kafka.input_reader import FETCH_BYTES, WAIT_SECONDS, InputBatch, InputReader
 from stream_agg.kafka.partitions import Offsets, Partition
 from stream_agg.kafka.shard_reader import ShardBatch, ShardReader
 from stream_agg.settings import Settings
 from stream_agg.waiting import Wait
 from stream_agg.worker.aggregate import Aggregate
+from stream_agg.worker.crash_loop import CrashLoop
 from stream_agg.worker.input_offsets import InputOffsets
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.mappings import Mappings
@@ -97,7 +98,7 @@ class Agent(ABC, Generic[B]):
             if not (assignment := membership.assignment):
                 await asyncio.sleep(_REBALANCE_POLL_SECONDS)
                 continue
-            self._assignment, fetcher = assignment, Fetcher(self._settings, ends, self.starving)
+            self._assignment, fetcher = assignment, self._new_fetcher(ends)
             try:
                 self._begin(fetcher)
                 while not (stopping.is_set() or assignment.is_revoked):
@@ -121,6 +122,9 @@ class Agent(ABC, Generic[B]):
 
     def _in_thread(self, function: Callable[..., T], *arguments: Any) -> Awaitable[T]:
         return asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
+
+    def _new_fetcher(self, ends: Offsets) -> Fetcher:
+        return Fetcher(self._settings, ends, self.starving)
 
     @abstractmethod
     def _begin(self, fetcher: Fetcher) -> None:
@@ -146,16 +150,20 @@ class IntakeAgent(Agent[InputBatch]):
         app: App,
         intake: Intake,
         offsets: InputOffsets,
+        crash_loop: CrashLoop,
         mappings: Callable[[], Mappings],
         metrics: Metrics,
     ) -> None:
         super().__init__(settings, app, "intake")
         self._intake, self._offsets, self._metrics = intake, offsets, metrics
-        self._make_mappings = mappings
+        self._crash_loop, self._make_mappings = crash_loop, mappings
         self.holding_back = Wait()
         """Runs while records wait for the schema registry."""
         self.recalling = Wait()
         """Runs while the state is needed to tell how far the input was read."""
+
+    def _new_fetcher(self, ends: Offsets) -> Fetcher:
+        return Fetcher(self._settings, ends, self.starving, FETCH_BYTES)
 
     def _begin(self, fetcher: Fetcher) -> None:
         self._fetcher, self._mappings = fetcher, self._make_mappings()
@@ -178,6 +186,8 @@ class IntakeAgent(Agent[InputBatch]):
             self.recalling.begin()
             return None
         self.recalling.end()
+        if seconds := self._crash_loop.begin_reading(offsets):
+            self._fetcher.fetch_singly(seconds)
         inputs, on_lost = self._intake.inputs, self._metrics.input_lost.inc
         inputs.read_as_before(earlier)
         return InputReader(self._fetcher, offsets, on_lost, inputs.sources, inputs.lacking_schemas)

@@ -30,6 +30,7 @@ from stream_agg.worker.aggregate import Aggregate
 from stream_agg.worker.checkpoints import ShardCheckpointer
 from stream_agg.worker.compaction import SegmentRoller
 from stream_agg.worker.configurer import Configurer
+from stream_agg.worker.crash_loop import CrashLoop
 from stream_agg.worker.input_offsets import InputOffsets
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.mappings import Mappings
@@ -169,7 +170,8 @@ class Session:
         read = {topics[role].name: topics[role].id for role in (*INPUTS, "shards")}
         self._membership = membership = Membership(settings, read)
         self.lag_watcher = LagWatcher(settings, membership)
-        self._input_offsets = InputOffsets(settings, overview, membership)
+        self._input_offsets = InputOffsets(settings, overview, membership, checkpoints)
+        self._crash_loop = CrashLoop(settings, overview.client, membership.client_id)
         self._mappings = lambda: Mappings(settings, overview, membership.topic_ids)
         self._intake = intake = Intake(settings, topics, metrics, turns)
         self._aggregate = aggregate = Aggregate(
@@ -207,9 +209,8 @@ class Session:
     async def run(self, stopping: asyncio.Event) -> None:
         """Like `Worker.run`."""
         settings, app = self._settings, App(self._settings.prefix, loop=asyncio.get_running_loop())
-        intake = IntakeAgent(
-            settings, app, self._intake, self._input_offsets, self._mappings, self._metrics
-        )
+        recalled = (self._input_offsets, self._crash_loop, self._mappings)
+        intake = IntakeAgent(settings, app, self._intake, *recalled, self._metrics)
         aggregate = AggregateAgent(settings, app, self._aggregate, self._intake.turns)
         self._health = self._health_of(intake, aggregate)
         stopped: asyncio.Future[Any] = asyncio.create_task(stopping.wait())
@@ -241,7 +242,7 @@ class Session:
         """To stop, finish the batches in hand, then commit their offsets and leave the group."""
         ending, leaving = asyncio.Event(), threading.Event()
         clients = (self._membership, self.lag_watcher, self._topic_watcher, self._input_offsets)
-        runs = [client.run for client in clients] + [self._aggregate.input_progress.run]
+        runs = [each.run for each in (*clients, self._crash_loop, self._aggregate.input_progress)]
         threads = [_in_background(partial(run, leaving)) for run in runs]
         threads += map(_in_background, self._background_tasks)
         feeding = [

@@ -111,7 +111,7 @@ def test_input_that_retention_removes_unread_is_logged_and_counted(apache_kafka,
     assert line.items() >= where.items()
 
 
-@pytest.mark.parametrize("redis_is", ["kept", pytest.param("lost", marks=pytest.mark.chaos)])
+@pytest.mark.parametrize("redis_is", [pytest.param("kept", marks=pytest.mark.chaos), "lost"])
 def test_lost_input_is_reported_after_the_group_has_expired_too(apache_kafka, make_rig, redis_is):
     """As after a week's stop. One partition never had an event, and one has lost none unread."""
     rig = make_rig(method="mean", shards=2, partitions=3)
@@ -124,7 +124,7 @@ def test_lost_input_is_reported_after_the_group_has_expired_too(apache_kafka, ma
 
     crowd = [forecast(f"f{number}", number, value=1) for number in range(40)]
     send(0, crowd[:10])
-    send(2, [crowd[10], *[b"bad"] * (redis_is == "kept")])
+    send(2, [crowd[10], b"bad"])
     rig.drain()
     assert worker.stop() == 0
     send(0, crowd[11:31])
@@ -140,10 +140,9 @@ def test_lost_input_is_reported_after_the_group_has_expired_too(apache_kafka, ma
 
     assert rig.consensus()["default", "q"]["forecasters"] == 13
     lines = [json.loads(line) for line in worker.log.splitlines() if "retention" in line]
-    expected = {(0, 10, 29), (1, 0, 6)} if redis_is == "kept" else {(0, 10, 29)}
+    expected = {(0, 10, 29), (1, 0, 6)}
     assert {(line["partition"], line["first"], line["last"]) for line in lines} == expected
-    lost = sum(last + 1 - first for _, first, last in expected)
-    assert worker.metric("stream_agg_input_lost_total") == lost
+    assert worker.metric("stream_agg_input_lost_total") == 27
 
 
 @pytest.mark.chaos

@@ -2,6 +2,7 @@
 
 import json
 import random
+from pathlib import Path
 
 import pytest
 
@@ -77,6 +78,63 @@ def test_a_batch_that_unpacks_past_the_clients_limit_is_dead_lettered(make_rig, 
     assert (letter["reason"], letter["offset"], letter["truncated"]) == ("limit", "1", "true")
     assert f"offsets 1 to {1 + others} " in letter["detail"]
     assert worker.metric("stream_agg_rejected_total") == 1
+
+
+def peak_megabytes(worker):
+    status = Path(f"/proc/{worker.process.pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1000
+
+
+def send_padding(rig, codec, count, size, as_key=False):
+    """Each record is a batch of its own, and takes a thousandth of its size or less."""
+    config = {"compression.type": codec, "message.max.bytes": 10**9, "batch.num.messages": 1}
+    producer, padding = rig.producer(**config), b" " * size
+    for _ in range(count):
+        producer.produce(rig.topics["forecasts"].name, *[b"{}"] * as_key, padding, partition=0)
+        assert producer.flush(60) == 0
+
+
+@pytest.mark.usefixtures("apache_kafka")
+@pytest.mark.parametrize(
+    ("codec", "as_key"),
+    [
+        ("zstd", False),
+        pytest.param("zstd", True, marks=pytest.mark.chaos),
+        pytest.param("gzip", False, marks=pytest.mark.chaos),
+    ],
+)
+def test_batches_that_unpack_to_much_are_not_in_memory_together(make_rig, codec, as_key):
+    rig, count, megabytes = make_rig(method="mean", shards=1, partitions=1), 30, 30
+    rig.send([forecast("before", 1, value=1)])
+    send_padding(rig, codec, count, megabytes * 10**6, as_key)
+    rig.send([forecast("after", 2, value=3)])
+    worker = rig.start()
+    rig.drain()
+    assert peak_megabytes(worker) < count * megabytes / 2
+    assert rig.consensus()["default", "q"]["value"] == 2
+    assert worker.metric("stream_agg_rejected_total") == count
+
+
+@pytest.mark.chaos
+@pytest.mark.usefixtures("apache_kafka")
+def test_workers_that_are_killed_for_their_memory_get_past_the_cause(make_rig):
+    """No batch is large enough to be noticed, but a fetch holds hundreds."""
+    rig = make_rig(method="mean", shards=1, partitions=1)
+    send_padding(rig, "zstd", 600, 900_000)
+    rig.send([forecast("after", 2, value=3)])
+
+    def survives():
+        worker = rig.start(wait=False)
+        wait_for(lambda: peak_megabytes(worker) > 400 or not rig.lag("forecasts"), every=0.01)
+        if peak_megabytes(worker) > 400:
+            worker.kill()
+        return worker.process.poll() is None
+
+    assert [survives() for _ in range(3)] == [False, False, True]
+    rig.drain()
+    assert rig.consensus()["default", "q"]["value"] == 3
+    assert rig.workers[-1].metric("stream_agg_rejected_total") == 600
+    assert "one batch at a time" in rig.workers[-1].log
 
 
 @pytest.mark.parametrize(

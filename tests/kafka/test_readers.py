@@ -61,6 +61,35 @@ def test_a_backlog_is_read_once_in_order_of_time_and_in_bounded_batches(rig, fet
     assert max(map(len, timestamps)) < count / 2
 
 
+@pytest.mark.parametrize("codec", ["none", "zstd"])
+def test_a_large_batch_is_read_whole_and_then_fetches_are_as_before(
+    rig, fetcher, monkeypatch, codec
+):
+    monkeypatch.setattr(fetcher_module, "_SINGLY_SECONDS", 0.01)
+    rig.create(["forecasts"], {"max.message.bytes": str(10**8)}, partitions=1)
+    partition = Partition(rig.topics["forecasts"].name, 0)
+    config = {"compression.type": codec, "message.max.bytes": 10**8, "batch.num.messages": 1}
+    values = [b"first", b"x" * 10**7, *[b"small"] * 50]
+    rig.send(values, producer=rig.producer(**config))
+    fetcher.start({partition: 0})
+    takes = []
+    while sum(map(len, takes)) < len(values):
+        takes.append(wait_for(lambda: fetcher.take(0.1), 10, every=0)[partition])
+    assert [record.value() for take in takes for record in take] == values
+    assert len(takes) < 10
+
+
+def test_full_buffers_wait_for_no_partition(rig, fetcher, monkeypatch):
+    """Otherwise each partition would have a batch in memory, however large those are."""
+    monkeypatch.setattr(input_reader, "_FULL_BYTES", 1000)
+    monkeypatch.setattr(fetcher, "is_coming", lambda partition: True)
+    topic, producer = rig.topics["forecasts"].name, rig.producer()
+    producer.produce(topic, b"{}", key=b"x" * 1000, partition=0)
+    assert producer.flush(60) == 0
+    reader = InputReader(fetcher, {Partition(topic, 0): 0, Partition(topic, 1): 0}, pytest.fail)
+    assert wait_for(lambda: reader.read().records, 10, every=0).keys() == {(topic, 0)}
+
+
 def test_a_position_past_the_end_goes_back_to_the_start(rig, fetcher, caplog):
     partition, producer = Partition(rig.topics["forecasts"].name, 0), rig.producer()
     producer.produce(partition.topic, b"first", partition=0)

@@ -11,7 +11,7 @@ from tests.streams import Replayed, assert_same, assert_same_scores, forecast, r
 
 _NO_STATE = (
     *("feed", "lease", "lease-of-settings", "reported"),
-    *("workers", "offsets", "filled", "rolled"),
+    *("workers", "offsets", "readers", "filled", "rolled"),
 )
 
 
