@@ -12,6 +12,7 @@ from stream_agg.engine.ledger import amend, predates
 from stream_agg.engine.log import Packet, Run, digests_in
 from stream_agg.engine.question import AnyView, QuestionState, too_many_forecasters
 from stream_agg.engine.reporting import wants_peer_scores
+from stream_agg.engine.resends import is_known, is_marked
 from stream_agg.engine.review import Misfit, misfit, review
 from stream_agg.engine.sample import Sample
 from stream_agg.engine.sampling import sample_by
@@ -95,6 +96,8 @@ def _apply(shard: Shard, event: Event, packet: Packet) -> Sequence[Misfit]:
     key, body = (event.domain, event.question), event.body
     state = shard.states.get(key)
     if type(body) is RowForecast and _is_moot(shard, event.domain, state, body):
+        return ()
+    if state and is_marked(event.key) and (shard.has_expired(state) or is_known(state, body)):
         return ()
     if state is None:
         state = shard.states[key] = QuestionState(*key, expires=inf)

@@ -1,5 +1,6 @@
 """Publishing events to the input topics."""
 
+from stream_agg.engine.resends import marked
 from stream_agg.events.limits import MAX_RECORD_BYTES
 from stream_agg.events.output import encode
 from stream_agg.events.rejection import Rejection
@@ -24,10 +25,14 @@ class Sender:
         self.publisher = Publisher(settings, timeout=60)
         self.sent = 0
 
-    def send(self, event: Event | Description | Rejection) -> None:
-        """What was rejected is sent too, unless it is too large, so that it is dead-lettered."""
+    def send(self, event: Event | Description | Rejection, *, if_new: bool = False) -> None:
+        """What was rejected is sent too, unless it is too large, so that it is dead-lettered.
+
+        With `if_new`, the event may have been sent before. It then changes nothing, and makes no
+        second dead letter.
+        """
         if isinstance(event, Rejection):
-            if len(event.origin.value or b"") > MAX_RECORD_BYTES:
+            if if_new or len(event.origin.value or b"") > MAX_RECORD_BYTES:
                 return
             self.publisher.send(self._forecasts, None, event.origin.value)
         elif isinstance(event, Description):
@@ -36,5 +41,6 @@ class Sender:
                 self.publisher.send(topic, key, event.raw, partition=partition)
         else:
             topic = self._resolutions if isinstance(event.body, Resolution) else self._forecasts
-            self.publisher.send(topic, encode((event.domain, event.question)), event.raw)
+            key = encode((event.domain, event.question))
+            self.publisher.send(topic, marked(key) if if_new else key, event.raw)
         self.sent += 1
