@@ -111,6 +111,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, di
     dead_letters_topic: Name | None = None
     shards_topic: Name | None = None
     checkpoints_topic: Name | None = None
+    pacing_topic: Name | None = None
     shards: Annotated[int, Meta(ge=1, le=MAX_SHARDS)] = 8
     partitions: Count = 4
     replication: Count | None = None
@@ -364,7 +365,7 @@ def _check(settings: Settings) -> None:
         if name.endswith("_file") and path and not Path(path).is_file():
             raise StreamAggError(f"wrong setting {name}: there is no file {path}")
     # Both inputs may share a topic. Any other overlap would feed the worker its own output.
-    others = map(settings.topic, (*TOPICS[2:], "checkpoints", "views"))
+    others = map(settings.topic, (*TOPICS[2:], "checkpoints", "views", "pacing"))
     names = [*{settings.topic(name) for name in TOPICS[:2]}, *others]
     names += [*{each.topic for each in settings.sources}, *(sink.topic for sink in settings.sinks)]
     if repeated := {name for name in names if names.count(name) > 1}:

@@ -8,6 +8,7 @@ import logging
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from math import ceil
 from operator import attrgetter
 from typing import Protocol
 
@@ -79,14 +80,19 @@ class RefitAttempt(Struct, array_like=True, frozen=True, gc=False):
     """What `Model.patience` gave for the new model."""
 
     def is_outgrown(self, method: Method, count: int) -> bool:
-        """Whether the evidence, now at `count`, has grown enough to be worth another refit.
+        """Whether the evidence, now at `count`, has grown enough to be worth another refit."""
+        return self.room(method, count) <= 0
+
+    def room(self, method: Method, count: int) -> int:
+        """How much more evidence than `count` it takes to outgrow this attempt.
 
         It must have grown by the share of the window that the model's or else the method's
         `patience` names. For a method other than the one last tried, any evidence will do.
         """
         if self.method != method.name:
-            return count > 0
-        return abs(count - self.seen) >= max(1, (self.patience or method.patience) * self.size)
+            return 1 - count
+        growth = max(1, ceil((self.patience or method.patience) * self.size))
+        return growth - abs(count - self.seen)
 
 
 class RefitStatus(Struct, array_like=True, frozen=True):

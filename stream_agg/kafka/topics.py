@@ -165,6 +165,8 @@ def _config_of(settings: Settings, role: str) -> dict[str, str]:
         days = settings.shard_retention_days if role == "shards" else _RETENTION_DAYS
         size = {} if role in INPUTS else {"max.message.bytes": str(MAX_MESSAGE_BYTES)}
         return size | {_POLICY: "delete", "retention.ms": str(int(days * DAY_MS))}
+    if role == "pacing":
+        return {_POLICY: "delete", "retention.ms": str(DAY_MS)}
     config = {_POLICY: "compact"}
     if role == "checkpoints":
         config["segment.bytes"] = str(64 * 2**20)  # Kafka compacts only closed segments.
@@ -196,7 +198,7 @@ def _in_sync(replication: int) -> dict[str, str]:
 
 def _specification(settings: Settings, role: str, durability: Blueprint) -> NewTopic:
     sizes = {"shards": settings.shards, "checkpoints": settings.shards + 1}
-    sizes |= {"metrics": 1, "dead-letters": 1}
+    sizes |= {"metrics": 1, "dead-letters": 1, "pacing": 1}
     partitions, config = sizes.get(role, settings.partitions), _config_of(settings, role)
     name, replication = settings.topic(role), durability.replication
     return NewTopic(name, partitions, replication, config=config | durability.config)

@@ -35,6 +35,7 @@ from stream_agg.worker.input_offsets import InputOffsets
 from stream_agg.worker.intake import Intake
 from stream_agg.worker.mappings import Mappings
 from stream_agg.worker.metrics import Metrics
+from stream_agg.worker.pacing import PacingResponder
 from stream_agg.worker.redis_watcher import RedisWatcher
 from stream_agg.worker.scheduler import Scheduler
 from stream_agg.worker.turns import Turns
@@ -188,6 +189,10 @@ class Session:
             task.run for task in (*tasks, SegmentRoller(settings, overview, stop))
         ]
         self._background_tasks.append(partial(RedisWatcher(overview).run, membership, stop))
+        responder = PacingResponder(
+            settings, topics, overview, membership, intake.watermarks, self._scheduler
+        )
+        self._background_tasks.append(partial(responder.run, stop))
         self._publishers = [intake.publisher, aggregate.publisher, *(t.publisher for t in tasks)]
         for publisher in self._publishers:
             publisher.on_too_large = metrics.count_rejections

@@ -50,12 +50,15 @@ class PendingWatermarks:
         self.by_domain: dict[str, float] = {}
         self._due_at = inf
         self._known_to_all: set[str] = set()
+        self.hurried_until = -inf
+        """Until then they are due at once, because a sender is waiting. Any thread may set it."""
 
     def __bool__(self) -> bool:
         return bool(self.by_domain)
 
     def seconds_until_due(self) -> float:
-        return self._due_at - time.monotonic()
+        now = time.monotonic()
+        return 0 if self.by_domain and now < self.hurried_until else self._due_at - now
 
     def defer(self, packer: Packer) -> list[int]:
         """Note the packer's watermarks, and return the shards that need no packet from it.

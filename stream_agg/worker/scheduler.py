@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from math import inf
 
@@ -40,6 +40,8 @@ _POLL_FACTOR = 400
 _BACKOFF_FACTOR = 4
 """A job backs off for so many times its processor time, so a domain takes a fifth of a core."""
 _REPORT_BACKOFF_SECONDS = 1.0
+_PACED_REPORT_SECONDS = 4.0
+"""Is added to the backoff of a report while a sender keeps pace, since refits wait behind it."""
 _BACKOFF_PER_QUESTION = 0.003
 """A new model republishes every open question. This keeps that to a few percent of a worker."""
 _LONGEST_BACKOFF = 60
@@ -83,6 +85,10 @@ class Scheduler:
         self._checkpoint_at = self._poll_at = 0.0
         self._backoff_until: dict[Job, float] = {}
         self._failures: dict[Job, int] = {}
+        self._hurried: list[tuple[str, Kind]] = []
+        self.wakeup = threading.Event()
+        self.paced_until: dict[str, float] = {}
+        """Until then a domain is refitted only by `hurry`, and so never on half of a step."""
         self._shown: dict[str, int] = {}
         self._seen: object = None
         self._own_settings, self._unchecked = settings, dict(outputs)
@@ -95,20 +101,56 @@ class Scheduler:
     def run(self) -> None:
         self._background = Background(self._settings, len(self._overview.keys))
         try:
-            pause = 0.0
-            while not self._stopping.wait(min(max(pause, _POLL_SECONDS), _LONGEST_POLL)):
+            poll_at = time.monotonic() + _POLL_SECONDS
+            while not self._stopping.is_set():
+                self.wakeup.wait(poll_at - time.monotonic())
+                self.wakeup.clear()
                 try:
                     self._show_life()
-                    self._refill_new_topics()
-                    began = time.thread_time()
-                    due = self._poll()
-                    pause = _POLL_FACTOR * (time.thread_time() - began)
-                    for job, work in due:
-                        self._attempt(job, work)
+                    self._refit_hurried()
+                    if time.monotonic() >= poll_at:
+                        pause = min(max(self._do_due_jobs(), _POLL_SECONDS), _LONGEST_POLL)
+                        poll_at = time.monotonic() + pause
                 except UNAVAILABLE:
-                    pause = 1.0  # The aggregate agent reports the outage.
+                    poll_at = time.monotonic() + 1  # The aggregate agent reports the outage.
         finally:
             self._background.close()
+
+    def hurry(self, refits: Iterable[tuple[str, Kind]]) -> int:
+        """From another thread: have these refits made with no backoff. Return how many will be.
+
+        One that has just failed here is left out, so that nobody waits for it.
+        """
+        self._hurried = wanted = [job for job in refits if job not in self._failures]
+        if wanted:
+            self.wakeup.set()
+        return len(wanted)
+
+    def _refit_hurried(self) -> None:
+        """The models are checkpointed later, since most are replaced in a moment."""
+        hurried, self._hurried = self._hurried, []
+        for job in hurried if hurried and self._is_caught_up() else ():
+            if job not in self._failures:
+                self._attempt(job, partial(self._refit, job[1], may_save=False))
+
+    def _do_due_jobs(self) -> float:
+        """Return the seconds to leave before the next poll."""
+        self._refill_new_topics()
+        began = time.thread_time()
+        due = self._poll()
+        pause = _POLL_FACTOR * (time.thread_time() - began)
+        for job, work in due:
+            if not self._is_too_soon(job):
+                self._attempt(job, work)
+                self._refit_hurried()
+        return pause
+
+    def _is_too_soon(self, job: Job) -> bool:
+        (scope, kind), now = job, time.monotonic()
+        until = self._backoff_until.get(job, 0)
+        if now < self.paced_until.get(split_scope(scope)[0], 0) and job not in self._failures:
+            return bool(kind) or now < until + _PACED_REPORT_SECONDS
+        return now < until
 
     def _poll(self) -> list[tuple[Job, Callable[[Lease], None]]]:
         """Bring the metrics up to date, and return the jobs that are due."""
@@ -197,8 +239,7 @@ class Scheduler:
                 yield (domain, None), self._report
 
     def _attempt(self, job: Job, work: Callable[[Lease], None]) -> None:
-        is_too_soon = time.monotonic() < self._backoff_until.get(job, 0)
-        if is_too_soon or self._stopping.is_set() or not (lease := self._models.acquire(job[0])):
+        if self._stopping.is_set() or not (lease := self._models.acquire(job[0])):
             return
         self._show_life()
         spent = self._background.cpu_seconds
@@ -223,7 +264,7 @@ class Scheduler:
         cost = self._background.cpu_seconds - spent
         self._back_off(job, max(backoff, min(_BACKOFF_FACTOR * cost, _LONGEST_BACKOFF)))
 
-    def _refit(self, kind: Kind, lease: Lease) -> None:
+    def _refit(self, kind: Kind, lease: Lease, *, may_save: bool = True) -> None:
         """Refit if that is still due. Then checkpoint and announce the model, if nobody has yet."""
         domain, models = lease.domain, self._models
         # Another worker may have refitted between `_due` and the taking of the lease.
@@ -237,7 +278,7 @@ class Scheduler:
                 fitted = self._background.run(partial(self._hold, lease), Jobs.refit, lease, kind)
             self._metrics.refits.labels("fitted" if fitted else "too_little_evidence").inc()
         saver = self._checkpointer if self._is_unsaved(models.refit_status(domain, kind)) else None
-        if saver and self._with_checkpoints(saver.save, lease, kind):
+        if saver and may_save and self._with_checkpoints(saver.save, lease, kind):
             self._metrics.checkpoints.labels("written").inc()
         status = models.refit_status(domain, kind)
         if not status.announced and (fit := models.fit(domain, kind)) and models.renew(lease):

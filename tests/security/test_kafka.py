@@ -20,14 +20,14 @@ from stream_agg.errors import StreamAggError
 from stream_agg.kafka import clients
 from stream_agg.kafka.clients import admin_client
 from stream_agg.kafka.group import group_members
-from stream_agg.kafka.topics import Blueprint, ensure_topics, remake_topic
+from stream_agg.kafka.topics import INPUTS, Blueprint, ensure_topics, remake_topic
 from stream_agg.settings import TOPICS, load_settings
 from stream_agg.worker.checkpoints import checkpoint_topic
 from tests.maintenance.feeding import deliver
 from tests.security.operating import assert_as_replayed, assert_refits, crowd, refusal_to_start, run
 from tests.security.servers import PASSWORD, SECRET, WRONG
 from tests.security.tokens import TokenEndpoint
-from tests.services.rig import wait_for
+from tests.services.rig import as_bytes, wait_for
 
 TOKEN_SECONDS = 6
 
@@ -189,6 +189,26 @@ def test_a_limited_principal_is_told_what_it_lacks(
     rig.send([b"not JSON"])
     wait_for(rig.dead_letters)
     assert "resent 1" in run(rig, "dead-letters", "resend", "--reason=malformed", **way).stderr
+
+
+@pytest.mark.chaos
+def test_a_sender_keeps_pace_if_it_may_use_the_pacing_topic(
+    secure_kafka, secure_redis, watched_rig, ways_in, tmp_path
+):
+    rig, way = watched_rig(secure_kafka, secure_redis.url), ways_in["SCRAM-SHA-512"]
+    (path := tmp_path / "events").write_bytes(b"\n".join(map(as_bytes, crowd(0, 4))))
+    rig.start()
+
+    def allow(role, *operations):
+        name = rig.settings.topic(role)
+        grant(secure_kafka, ResourceType.TOPIC, name, ResourcePatternType.LITERAL, *operations)
+
+    for role in INPUTS:
+        allow(role, AclOperation.WRITE)
+    for operation in (AclOperation.WRITE, AclOperation.READ):
+        assert "needs Read and Write on" in run(rig, "send", path, **way).stderr
+        allow("pacing", operation)
+    assert run(rig, "send", path, redis_url="", **way).stderr == "sent 27 events\n"
 
 
 @pytest.mark.chaos
