@@ -24,16 +24,16 @@ _DAY = 86_400
 _FIRST_DAY = 946_684_800
 _DAYS_OPEN = 6
 _DELPHI_EVERY, _REVEALED_AFTER, _DELPHI_DAYS = 4, 18, 27
-"""Every fourth launch gets a second, blind round, which ends and resolves so many days after it
-was opened."""
+"""Every fourth question gets a second, blind round. So many days after the question opens, that
+round ends, and then the question resolves."""
 _SIGNS = (
     ("The supplier has missed two deadlines.", "The supplier has delivered early."),
-    ("The prototype failed its safety test.", "The prototype passed its safety test."),
+    ("The newest batch failed its safety test.", "The newest batch passed every test."),
     ("No shop has placed an order yet.", "Three chains have already ordered."),
     ("The advertising has been put off.", "The advertising is booked and paid for."),
-    ("The last two models were both late.", "This team has never missed a date."),
+    ("The factory is short of staff.", "The factory has added a night shift."),
 )
-"""The reasons that each analyst gives against a launch, and for it."""
+"""The bad sign and the good one that each analyst gives as a reason."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def _question(
     terms = {"kind": "numeric", "baseline": baseline} if is_numeric else {"kind": "binary"}
     goods, week = _GOODS[day % 7], day // 7 + 1
     title = f"How many {goods} will sell" if is_numeric else f"Will the new {goods} launch"
-    is_delphi = not is_numeric and day % _DELPHI_EVERY == 0
+    is_delphi = day % _DELPHI_EVERY == 0
     tags = [goods, "delphi"] if is_delphi else [goods]
     yield 0, {"type": "question", "title": f"{title} in week {week}?", "tags": tags, **terms}
 
@@ -109,7 +109,8 @@ def _question(
         yield _DAYS_OPEN, {"type": "question", "reveals": _time(day + _REVEALED_AFTER)}
         for turn, (analyst, signs) in enumerate(zip(crowd, _SIGNS, strict=False), 1):
             event = forecast_by(analyst)
-            yield _DAYS_OPEN + 2 * turn, event | {"rationale": signs[event["probability"] > 0.5]}
+            is_hopeful = event["value"] > baseline if is_numeric else event["probability"] > 0.5
+            yield _DAYS_OPEN + 2 * turn, event | {"rationale": signs[is_hopeful]}
     truth = float(clues.sum())
     outcome = round(baseline + 40 * truth, 1) if is_numeric else truth > 0
     yield _DELPHI_DAYS if is_delphi else _DAYS_OPEN, {"type": "resolution", "outcome": outcome}
