@@ -1,6 +1,6 @@
-"""Listing a domain's questions a page at a time, newest first, with or without a search."""
+"""Finding a domain's questions, with or without a search: a page of the newest, or all."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from heapq import nlargest
 from itertools import accumulate
 from math import inf
@@ -67,13 +67,36 @@ def newest_states(
     while True:
         found = _candidates(overview, domain, below or (inf, ""), limit + 1, search)
         sort_keys = nlargest(limit, found)
-        sizes = _ask_states(overview, "HSTRLEN", domain, sort_keys)
+        names = [name for _, name in sort_keys]
+        sizes = _ask_states(overview, "HSTRLEN", domain, names)
         del sort_keys[1 + sum(total < PAGE_BYTES for total in accumulate(sizes)) :]
-        states = map(decode_state, filter(None, _ask_states(overview, "HGET", domain, sort_keys)))
-        page = [state for state in states if state.estimate and search.matches(state)]
+        page = matching_states(overview, domain, names[: len(sort_keys)], search)
         below = sort_keys[-1] if len(sort_keys) < len(found) else None
         if page or not below:
             return page, below
+
+
+def all_candidates(overview: Overview, domain: str, search: Search) -> Iterator[list[str]]:
+    """The questions that may match, some at a time, in no order and perhaps with repeats.
+
+    Unlike pages of the newest, this misses none that is updated meanwhile.
+    """
+    client = overview.client
+    for keys in overview.keys:
+        cursor = None
+        while cursor != 0:
+            cursor, found = client.zscan(keys.questions(domain), cursor or 0, count=_AT_ONCE)
+            if names := [name.decode() for name, _ in found]:
+                labels = zip(names, client.hmget(keys.labels(domain), names), strict=True)
+                yield [name for name, label in labels if not label or search.finds(label.decode())]
+
+
+def matching_states(
+    overview: Overview, domain: str, names: Sequence[str], search: Search
+) -> list[QuestionState]:
+    """Those of the questions that have a consensus and match. They may lack earlier forecasts."""
+    states = map(decode_state, filter(None, _ask_states(overview, "HGET", domain, names)))
+    return [state for state in states if state.estimate and search.matches(state)]
 
 
 def _candidates(
@@ -94,12 +117,10 @@ def _candidates(
     return found
 
 
-def _ask_states(
-    overview: Overview, command: str, domain: str, sort_keys: Sequence[SortKey]
-) -> list[Any]:
+def _ask_states(overview: Overview, command: str, domain: str, names: Sequence[str]) -> list[Any]:
     """The reply to a hash command, such as HGET, on the stored state of each question."""
     pipeline = overview.client.pipeline(transaction=False)
-    for _, question in sort_keys:
+    for question in names:
         pipeline.execute_command(
             command, overview.keys_of(domain, question).states(domain), question
         )

@@ -23,6 +23,7 @@ from stream_agg.store.scorecards import leaderboard
 from stream_agg.store.search import newest_states
 from stream_agg.views import MAIN
 from stream_agg.web.access import Access
+from stream_agg.web.download import Downloads, csv_parts
 from stream_agg.web.forecaster import record_of
 from stream_agg.web.paced_reader import PacedReader
 from stream_agg.web.question import Json, answer_on, labels
@@ -35,8 +36,10 @@ from stream_agg.web.requests import (
     QuestionQuery,
     QuestionsQuery,
     RequestError,
+    SearchQuery,
     cursor_at,
     parse,
+    sort_key_in,
 )
 
 _KEPT_RANKINGS = 16
@@ -84,18 +87,15 @@ class Api:
     """The API's routes. Each answer is read, built and encoded on a `PacedReader`'s thread."""
 
     def __init__(self, overview: Overview, access: Access) -> None:
-        self._overview, self._reader, self._rankings = (
-            overview,
-            PacedReader(CORE_SHARE),
-            Rankings(overview),
-        )
-        self._access = access
+        self._overview, self._access, self._reader = overview, access, PacedReader(CORE_SHARE)
+        self._rankings, self._downloads = Rankings(overview), Downloads(self._reader)
 
     def handlers(self) -> dict[str, Handler]:
         """The handler of each route, by its name under `/api/v1/`."""
         return {
             "domains": self._handler(PageQuery, self._domains, self._public_domains),
             "questions": self._handler(QuestionsQuery, self._questions, self._questions),
+            "questions.csv": self._download,
             "question": self._handler(QuestionQuery, self._question, self._consensus),
             "forecasters": self._handler(ForecastersQuery, self._forecasters),
             "forecaster": self._handler(ForecasterQuery, self._forecaster),
@@ -136,15 +136,22 @@ class Api:
     def _public_domains(self, query: PageQuery) -> Json:
         return self._domains(query) | {"access": "consensus"}
 
-    def _questions(self, query: QuestionsQuery) -> Json:
+    def _search(self, query: SearchQuery) -> Search:
         self._require_domain(query.domain)
         view = self._require_view(query.domain, query.view)
-        wanted = Search(query.search.strip(), query.status, query.series, query.tag, view)
-        states, last = newest_states(
-            self._overview, query.domain, query.after(), query.limit, wanted
-        )
-        questions = [msgspec.to_builtins(consensus_event(x, view)) | labels(x) for x in states]
-        return {"questions": questions, "next": cursor_at(last)}
+        return Search(query.search.strip(), query.status, query.series, query.tag, view)
+
+    def _questions(self, query: QuestionsQuery) -> Json:
+        wanted, below = self._search(query), sort_key_in(query.cursor)
+        states, last = newest_states(self._overview, query.domain, below, query.limit, wanted)
+        listed = [msgspec.to_builtins(consensus_event(x, wanted.view)) | labels(x) for x in states]
+        return {"questions": listed, "next": cursor_at(last)}
+
+    async def _download(self, request: web.Request) -> web.StreamResponse:
+        self._access.require(request, "consensus")
+        query = parse(request, SearchQuery)
+        wanted = await self._reader.run(lambda: self._search(query))
+        return await self._downloads.send(request, csv_parts(self._overview, query.domain, wanted))
 
     def _state(self, query: QuestionQuery) -> QuestionState:
         view = self._require_view(query.domain, query.view)

@@ -43,9 +43,10 @@ _HEADERS = {
     503: {"Retry-After": "1"},
 }
 
-MAX_LIMIT = 1000
+DEFAULT_LIMIT, MAX_LIMIT = 100, 1000
 
 Id = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH)]
+Limit = Annotated[int, Meta(ge=1, le=MAX_LIMIT)]
 
 
 class RequestError(StreamAggError):
@@ -91,22 +92,12 @@ class Query(Struct, frozen=True, kw_only=True):
 
 
 class PageQuery(Query, frozen=True, kw_only=True):
-    limit: Annotated[int, Meta(ge=1, le=MAX_LIMIT)] = 100
+    limit: Limit = DEFAULT_LIMIT
     cursor: str | None = None
-
-    def after(self) -> SortKey | None:
-        """The sort key at which the previous page ended, or None for the first page."""
-        if self.cursor is None:
-            return None
-        try:
-            return msgspec.json.decode(urlsafe_b64decode(f"{self.cursor}=="), type=SortKey)
-        except (ValueError, msgspec.DecodeError):
-            message = "the cursor is not one that this API gave; pass the last page's `next`"
-            raise RequestError("bad_request", message) from None
 
     def page_of(self, sort_keys: Sequence[SortKey]) -> tuple[slice, str | None]:
         """This page's slice of an ascending list, and the cursor to the next page, if any."""
-        last = self.after()
+        last = sort_key_in(self.cursor)
         start = bisect_right(sort_keys, last) if last else 0
         end = start + self.limit
         return slice(start, end), cursor_at(sort_keys[end - 1] if end < len(sort_keys) else None)
@@ -120,12 +111,19 @@ class DomainPageQuery(PageQuery, frozen=True, kw_only=True):
     domain: Id = DEFAULT_DOMAIN
 
 
-class QuestionsQuery(DomainPageQuery, frozen=True, kw_only=True):
+class SearchQuery(DomainQuery, frozen=True, kw_only=True):
     search: Annotated[str, Meta(max_length=MAX_ID_LENGTH)] = ""
     status: Status | None = None
     tag: Id | None = None
     series: Id | None = None
     view: Id | None = None
+
+
+class QuestionsQuery(SearchQuery, frozen=True, kw_only=True):
+    """A struct cannot take fields from two bases, so it has those of `PageQuery` again."""
+
+    limit: Limit = DEFAULT_LIMIT
+    cursor: str | None = None
 
 
 class QuestionQuery(DomainPageQuery, frozen=True, kw_only=True):
@@ -191,6 +189,17 @@ def parse(request: web.Request, query_type: type[Q]) -> Q:
         else:
             cause = f"an id has 1 to {MAX_ID_LENGTH} characters"
         raise RequestError("bad_request", f"wrong parameter {name}: {cause}") from None
+
+
+def sort_key_in(cursor: str | None) -> SortKey | None:
+    """The sort key at which the previous page ended, or None for the first page."""
+    if cursor is None:
+        return None
+    try:
+        return msgspec.json.decode(urlsafe_b64decode(f"{cursor}=="), type=SortKey)
+    except (ValueError, msgspec.DecodeError):
+        message = "the cursor is not one that this API gave; pass the last page's `next`"
+        raise RequestError("bad_request", message) from None
 
 
 def cursor_at(last: SortKey | None) -> str | None:

@@ -15,7 +15,7 @@ from tests.security.operating import crowd
 from tests.services.rig import wait_for
 from tests.web.client import TOKEN, Client
 
-ROUTES = ("domains", "questions", "question", "forecasters", "methods", "feed")
+ROUTES = ("domains", "questions", "questions.csv", "question", "forecasters", "methods", "feed")
 
 
 def status(client, path):

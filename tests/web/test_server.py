@@ -5,7 +5,7 @@ from tests.web.client import TOKEN, Client
 
 @pytest.mark.parametrize("token", [None, "wrong", TOKEN[:-1], TOKEN + "0"])
 @pytest.mark.parametrize(
-    "route", ["domains", "questions", "question", "forecasters", "methods", "feed"]
+    "route", ["domains", "questions", "questions.csv", "question", "forecasters", "methods", "feed"]
 )
 def test_every_route_needs_the_token(api, route, token):
     with Client(api.port, token).open(f"/api/v1/{route}") as response:
