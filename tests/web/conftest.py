@@ -33,8 +33,12 @@ def rig(kafka, cluster, tmp_path_factory):
     config.write_text("""
         domains.learned.method = "inverse_mse"
         domains.public.method = "lvbc"
-        views.bots = {tags = ["bot"], domains = ["panel"]}
-        views.people = {without_tags = ["bot"], domains = ["panel"]}
+        domains.flu-hosp-h0.method = "auto"
+        domains.flu-hosp-h1.method = "median"
+        domains.young.method = "auto"
+        domains.lucky.method = "median"
+        views.bots = {tags = ["bot"], domains = ["panel", "delphi"]}
+        views.people = {without_tags = ["bot"], domains = ["panel", "delphi"]}
     """)
     options = {"redis_cluster": True, "shards": 4, "partitions": 1, "log_level": "debug"}
     rig = Rig(kafka.address, cluster[0].url, folder, method="mean", config=config, **options)

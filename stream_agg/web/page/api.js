@@ -11,6 +11,8 @@ try {
   // Storage is turned off, so the token lasts as long as the page.
 }
 
+export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+
 export const hasToken = () => token !== "";
 
 export function setToken(given) {
@@ -22,6 +24,7 @@ export function setToken(given) {
   }
 }
 
+/** Why the worker gave no answer. Any other error is a fault of the page. */
 export class Problem extends Error {
   constructor({ error, message }) {
     super(message);
@@ -29,14 +32,17 @@ export class Problem extends Error {
   }
 }
 
+function unreachable() {
+  throw new Problem({ error: "unavailable", message: "the worker does not answer" });
+}
+
+/** Empty fields of the query are left out. */
 async function request(route, query, signal) {
   // A header is bytes, which `fetch` takes as one character each.
   const bytes = String.fromCharCode(...new TextEncoder().encode(token));
   const headers = token ? { Authorization: `Bearer ${bytes}` } : {};
-  const response = await fetch(`api/v1/${route}?${new URLSearchParams(query)}`, {
-    headers,
-    signal,
-  });
+  const given = new URLSearchParams(Object.entries(query).filter(([, value]) => value));
+  const response = await fetch(`api/v1/${route}?${given}`, { headers, signal }).catch(unreachable);
   if (response.ok) return response;
   const foreign = { error: "unavailable", message: `the server answered ${response.status}` };
   throw new Problem(await response.json().catch(() => foreign));
@@ -44,9 +50,22 @@ async function request(route, query, signal) {
 
 export async function get(route, query, signal) {
   const patience = AbortSignal.any([signal, AbortSignal.timeout(SILENCE_MS)]);
-  const answer = await (await request(route, query, patience)).json();
+  const answer = await (await request(route, query, patience)).json().catch(unreachable);
   signal.throwIfAborted();
   return answer;
+}
+
+export const exists = (route, query, signal) =>
+  get(route, query, signal).then(
+    () => true,
+    (error) => (error.code === "not_found" ? false : Promise.reject(error)),
+  );
+
+/** Save an answer as a file. A plain link could not send the token. */
+export async function download(route, query, name) {
+  const href = URL.createObjectURL(await (await request(route, query)).blob().catch(unreachable));
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  sleep(SILENCE_MS).then(() => URL.revokeObjectURL(href));
 }
 
 /** The first `count` items of a paged route, in the shape of one page. */
@@ -55,7 +74,7 @@ export async function getFirst(route, query, count, signal) {
   let page = { next: null };
   do {
     const limit = Math.min(count - items.length, MAX_LIMIT);
-    page = await get(route, { ...query, limit, ...(page.next && { cursor: page.next }) }, signal);
+    page = await get(route, { ...query, limit, cursor: page.next }, signal);
     items.push(...page[route]);
   } while (page.next && items.length < count);
   return { ...page, [route]: items };
@@ -68,8 +87,11 @@ export async function listen(query, signal, hear) {
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
   for (let rest = ""; ;) {
     const timer = setTimeout(() => silence.abort(), SILENCE_MS);
-    const { value, done } = await reader.read().finally(() => clearTimeout(timer));
-    if (done) throw new Error("the feed ended");
+    const { value, done } = await reader
+      .read()
+      .catch(unreachable)
+      .finally(() => clearTimeout(timer));
+    if (done) unreachable();
     const frames = (rest + value).split("\n\n");
     rest = frames.pop();
     for (const frame of frames) {

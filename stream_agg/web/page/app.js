@@ -1,28 +1,34 @@
-// The page as a whole: the token, the address, pausing, and starting again after a failure.
+// The page as a whole: its screens and controls, the token, and starting again after a failure.
 
-import { Problem, getFirst, hasToken, setToken } from "./api.js";
-import { Board } from "./board.js";
-import { byId, html, show } from "./dom.js";
-import { number } from "./format.js";
-import { onChoice } from "./questions.js";
+import { address, go, reflect } from "./address.js";
+import { Problem, download, exists, get, getFirst, hasToken, setToken, sleep } from "./api.js";
+import { board, filters, follow, refresh, scope, showMore, shownQuestion } from "./board.js";
+import { byId, isNarrow, quoted, show, showOptions } from "./dom.js";
+import { moment } from "./format.js";
+import { focusRow } from "./questions.js";
 
 const RETRY_MS = 2000;
 const DOMAINS_MS = 3000;
+const TYPING_MS = 250;
+const HEADINGS = { ranking: "ranking-title", person: "name", accuracy: "accuracy-title" };
+const TABS = { board: "questions", ranking: "forecasters", person: "forecasters" };
 
-let board = null;
 let run = new AbortController();
-let isPaused = false;
-
-const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
-
-function address() {
-  const given = new URLSearchParams(location.hash.slice(1));
-  return { domain: given.get("domain") || null, question: given.get("question") || null };
-}
+let domains = null;
+let mayReadAll = false;
+let followed; // Null while the domain does not exist, and undefined until the domains are known.
+let nextDomain = null;
+let lostAt = null;
+let place = {};
 
 function showScreen(name) {
-  for (const id of ["login", "empty", "board"]) byId(id).hidden = id !== name;
-  byId("domain-label").hidden = byId("pause").hidden = name !== "board";
+  for (const id of ["login", "empty", "board", ...Object.keys(HEADINGS)])
+    byId(id).hidden = id !== name;
+  byId("tabs").hidden = byId("pause").hidden = name === "login" || name === "empty";
+  byId("domain-label").hidden = name === "login" || !domains?.length;
+  byId("tab-forecasters").hidden = !mayReadAll;
+  for (const tab of byId("tabs").children)
+    tab.ariaCurrent = tab.id === `tab-${TABS[name] ?? name}` ? "page" : null;
 }
 
 function showState(state, problem) {
@@ -33,53 +39,84 @@ function showState(state, problem) {
   byId("problem").hidden = !problem;
 }
 
-/** Fill the menu of domains, and return the one to show, if there is any. */
-async function loadDomains(signal) {
-  const { domains } = await getFirst("domains", {}, Infinity, signal);
-  const wanted = address().domain ?? board?.domain;
-  const current = domains.find((each) => each.domain === wanted);
-  const { domain, questions } = current ?? domains[0] ?? {};
-  const menu = byId("domain");
-  show(
-    menu,
-    domains.map((each) => html("option", { value: each.domain }, each.domain)),
+function showConnected() {
+  lostAt = null;
+  showState(board.isPaused ? "Paused" : "Live");
+}
+
+/** Fill the menus of domains and views. Gives what the feed must follow, if the domain exists. */
+function showMenus() {
+  const { domain } = address();
+  board.entry = domains.find((each) => each.domain === domain);
+  const names = new Set([...domains.map((each) => each.domain), domain].filter(Boolean));
+  const { view } = board.entry ? scope() : {};
+  const views = board.entry?.views ?? [];
+  showOptions(
+    byId("domain"),
+    [...names].map((name) => [name, name]),
+    domain,
   );
-  if (menu.value !== domain) menu.value = domain;
-  show(byId("question-count"), number(questions ?? 0));
-  return domain;
+  showOptions(byId("view"), [["", "Main view"], ...views.map((name) => [name, name])], view ?? "");
+  byId("view").hidden = !views.length;
+  return board.entry ? JSON.stringify(scope()) : null;
+}
+
+/** Show the screen that the address names. Gives the same as `showMenus`. */
+function arrive() {
+  const { domain, tab, question, forecaster, period } = address();
+  const toFollow = showMenus();
+  document.title = [domain, "stream-agg"].filter(Boolean).join(" · ");
+  if (!toFollow) {
+    show(byId("awaited"), "Waiting for the first forecast", domain && [" in ", quoted(domain)]);
+    showScreen("empty");
+    return null;
+  }
+  const people = mayReadAll && tab === "forecasters" && (forecaster ? "person" : "ranking");
+  const screen = people || (tab === "accuracy" ? tab : "board");
+  byId("board").classList.toggle("chosen", Boolean(question));
+  byId("ranking").classList.toggle("dates", period === "dates");
+  showScreen(screen);
+  reflect();
+  turnTo({ screen, forecaster, question: isNarrow() && question });
+  return toFollow;
+}
+
+/** When one screen takes another's place, the eye and the keyboard begin at its top. */
+function turnTo(next) {
+  const last = place;
+  place = next;
+  if (!last.screen || JSON.stringify(last) === JSON.stringify(next)) return;
+  scrollTo(0, 0);
+  if (next.screen === "board" && !next.question && focusRow(last.question)) return;
+  const heading = HEADINGS[next.screen] ?? (address().question ? "title" : "list-title");
+  byId(heading).focus({ preventScroll: true });
+}
+
+async function loadDomains(signal) {
+  const answer = await getFirst("domains", {}, Infinity, signal);
+  [domains, mayReadAll] = [answer.domains, answer.access === "all"];
+  if (!address().domain && domains.length) go({ domain: domains[0].domain }, true);
 }
 
 async function watch(signal) {
-  let domain;
-  while (!(domain = await loadDomains(signal))) {
-    showScreen("empty");
-    showState("Live");
-    await sleep(RETRY_MS);
+  followed = undefined;
+  await loadDomains(signal);
+  followed = arrive();
+  if (followed) attempt((signal) => follow(signal, showConnected));
+  else showConnected();
+  for (;;) {
+    await sleep(DOMAINS_MS);
+    await loadDomains(signal);
+    if (showMenus() !== followed) return restart();
   }
-  const wanted = address();
-  const isKnown = [null, domain].includes(wanted.domain);
-  const question = isKnown ? wanted.question : null;
-  if (board?.domain !== domain || board.chosen !== question) board = new Board(domain, question);
-  document.title = `${domain} · stream-agg`;
-  showScreen("board");
-  if (isPaused) {
-    showState("Paused");
-    return board.refresh(signal);
-  }
-  const missing = !isKnown && `There is no domain “${wanted.domain}” yet, so this is “${domain}”.`;
-  const domainChange = async () => {
-    do await sleep(DOMAINS_MS);
-    while ((await loadDomains(signal)) === domain);
-    restart();
-  };
-  await Promise.race([board.follow(signal, () => showState("Live", missing)), domainChange()]);
 }
 
 /** Drop all that is under way and begin again. A hidden tab holds no connection. */
 function restart() {
   run.abort();
   run = new AbortController();
-  if (!document.hidden) attempt(watch);
+  if ("login" in address()) askForToken();
+  else if (!document.hidden) attempt(watch);
 }
 
 function attempt(work) {
@@ -89,63 +126,114 @@ function attempt(work) {
     const failed = run;
     failed.abort();
     if (error.code === "unauthorized") return askForToken(error.message);
-    const why = error instanceof Problem ? error.message : "the worker does not answer";
-    showState("Reconnecting", `Not live: ${why.replace(/; try .*/, "")}. This page keeps trying.`);
+    lostAt ??= moment(Date.now()).slice(11);
+    const notice = `Not live since ${lostAt} UTC: ${why(error)}. This page keeps trying.`;
+    showState("Reconnecting", notice);
     await sleep(RETRY_MS);
     if (run === failed) restart();
   });
 }
 
-function askForToken(why = "") {
-  showScreen("login");
-  showState("Locked");
-  const hasNone = why.includes("http_anonymous");
-  const refused = hasToken() && "The worker refused that token.";
-  show(byId("refused"), hasNone ? "It has none yet. Set http_token or http_anonymous." : refused);
-  byId("token").focus();
+function why(error) {
+  if (error instanceof Problem) return error.message.replace(/; try .*/, "");
+  reportError(error);
+  return "the page has failed, and the browser's console has the cause";
 }
 
-function choose(question) {
-  history.replaceState(null, "", `#${new URLSearchParams({ domain: board.domain, question })}`);
-  board.choose(question);
-  if (isPaused) attempt((signal) => board.drawQuestion(signal));
+function askForToken(refusal) {
+  followed = domains = undefined;
+  showScreen("login");
+  showState("Locked");
+  const hasNone = refusal?.includes("http_anonymous");
+  const refused = refusal && hasToken() && "The worker refused that token.";
+  show(byId("refused"), hasNone ? "It has none yet. Set http_token or http_anonymous." : refused);
+  byId("token").focus();
 }
 
 function on(id, type, act) {
   byId(id).addEventListener(type, (event) => {
     event.preventDefault();
-    act();
+    act(byId(id));
   });
 }
 
-onChoice(choose);
-on("find", "submit", () => byId("wanted").value && choose(byId("wanted").value));
-on("domain", "change", () => {
-  location.hash = new URLSearchParams({ domain: byId("domain").value });
+/** Put a control's value into the address. Changing the filters of the list leaves the question. */
+function commit(control) {
+  const { name, value } = control;
+  const before = address()[name];
+  if (value === (before ?? "")) return;
+  const leaves = control.closest("#list") && name !== "view" && { question: null, at: null };
+  const reorders = name === "sort" && { reverse: null };
+  go({ [name]: value, ...leaves, ...reorders }, Boolean(before) && control.matches("input"));
+}
+
+for (const control of document.querySelectorAll("main [name]")) {
+  control.addEventListener("change", () => commit(control));
+  let typing;
+  control.addEventListener("input", () => {
+    clearTimeout(typing);
+    typing = setTimeout(() => commit(control), TYPING_MS);
+  });
+}
+on("find", "submit", () =>
+  attempt(async (signal) => {
+    commit(byId("search"));
+    const { search } = filters();
+    if (!search) return;
+    if (await exists("question", { ...scope(), question: search, limit: 1 }, signal))
+      return go({ question: search, at: null });
+    const { questions } = await get("questions", { ...filters(), limit: 2 }, signal);
+    if (questions.length === 1) go({ question: questions[0].question, at: null });
+    else if (isNarrow()) byId("search").blur(); // That puts the keyboard away.
+  }),
+);
+on("at", "change", ({ value }) => {
+  const at = value && `${value}:59.999Z`;
+  go({ question: shownQuestion(), at }, Boolean(address().at));
+});
+// What is open stays open if the other domain has it too, as a hub's horizons share their ids.
+on("domain", "change", async ({ value: domain }) => {
+  nextDomain = domain;
+  const isToured = !byId("board").hidden && !isNarrow();
+  const question = isToured ? shownQuestion() : address().question;
+  const kept = { question, forecaster: address().forecaster };
+  for (const [route, id] of Object.entries(kept)) {
+    const isThere = id && exists(route, { domain, [route]: id }, run.signal).catch(() => true);
+    if (!(await isThere)) kept[route] = null;
+  }
+  if (nextDomain === domain) go({ domain, ...kept, at: kept.question && address().at });
+});
+on("download", "click", async (button) => {
+  if (button.ariaDisabled) return;
+  button.ariaDisabled = true;
+  show(byId("list-note"), "Preparing the file…");
+  const saved = download("questions.csv", filters(), `${board.entry.domain}.csv`);
+  show(byId("list-note"), await saved.catch((error) => `The download failed: ${why(error)}.`));
+  button.ariaDisabled = null;
 });
 on("login", "submit", () => {
   setToken(byId("token").value.trim());
   byId("token").value = "";
-  restart();
+  if ("login" in address()) go({ login: null }, true);
+  else restart();
 });
-on("unlock", "click", () => {
-  run.abort();
-  askForToken();
-});
-on("pause", "click", () => {
-  isPaused = !isPaused;
-  show(byId("pause"), isPaused ? "Resume" : "Pause");
-  if (!isPaused) return restart();
-  run.abort();
-  run = new AbortController();
-  showState("Paused");
+on("pause", "click", (button) => {
+  board.isPaused = !board.isPaused;
+  show(button, board.isPaused ? "Resume" : "Pause");
+  if (!lostAt) showConnected();
 });
 for (const what of ["questions", "forecasters"]) {
   on(`more-${what}`, "click", () => {
-    board.showMore(what);
-    if (isPaused) attempt((signal) => board.refresh(signal));
+    showMore(what);
+    attempt(refresh);
   });
 }
-addEventListener("hashchange", restart);
-document.addEventListener("visibilitychange", () => isPaused || restart());
+addEventListener("hashchange", () => {
+  const isLocked = "login" in address() || !byId("login").hidden;
+  if (isLocked || !address().domain) return restart();
+  if (followed === undefined) return domains && arrive(); // The start under way will draw.
+  if (arrive() !== followed) restart();
+  else if (followed) attempt(refresh);
+});
+document.addEventListener("visibilitychange", restart);
 restart();

@@ -1,6 +1,6 @@
 // The extent of each axis, and round places for its labels.
 
-import { number, percent } from "./format.js";
+import { numbersLike, percent } from "./format.js";
 
 const [SECOND, MINUTE, HOUR, DAY] = [1e3, 6e4, 36e5, 864e5];
 const STEPS = [
@@ -49,8 +49,7 @@ export function roundStep(length, most) {
 
 export function numberAxis(low, high, most) {
   const places = multiples(roundStep(high - low, most), low, high);
-  const isDistinct = new Set(places.map(number)).size === places.length;
-  const label = isDistinct ? number : (at) => String(Number(at.toPrecision(12)));
+  const label = numbersLike(places);
   return { low, high, ticks: places.map((at) => [at, label(at)]) };
 }
 

@@ -1,159 +1,189 @@
-// Keeping one domain on screen. The feed only takes notes; a few slow clocks do the drawing.
+// Keeping one domain on screen. The feed only takes notes; a slow clock does the drawing.
 
-import { Problem, get, getFirst, listen } from "./api.js";
-import { byId, show } from "./dom.js";
-import { counted } from "./format.js";
+import { showAccuracy } from "./accuracy.js";
+import { address } from "./address.js";
+import { get, getFirst, listen, sleep } from "./api.js";
+import { byId, isHeld, isNarrow, show } from "./dom.js";
+import { showForecaster, showNoForecaster } from "./forecaster.js";
+import { counted, timeOf } from "./format.js";
+import { Part } from "./part.js";
 import { showNoQuestion, showQuestion } from "./question.js";
 import * as list from "./questions.js";
-import { showLockedRanking, showMethods, showRanking } from "./scores.js";
+import { loadRanking, rankingQuery, showNoRanking, showRanking } from "./ranking.js";
 
 const PAGE = 50;
 const MAX_FORECASTS = 1000;
 const MAX_NOTES = 5000;
 const TOUR_AMONG = 10;
-const TICK_MS = 250;
-const REST_MS = { rows: 500, question: 1000, rate: 2000, list: 3000, scores: 3000, tour: 8000 };
+const TICK_MS = 500;
+const RATE_MS = 2000;
+const TOUR_MS = 8000;
+const VIEWS_MS = 5000;
 
-export class Board {
-  #notes = new Map();
-  #heard = 0;
-  #doneAt = {};
-  #isStale = { list: true, question: true };
-  #isAsked = true;
-  #isLocked = false;
-  #version = -1;
-  #sizes = { questions: PAGE, forecasters: PAGE };
+export const board = {
+  /** The domain's entry in the API's list of them. */
+  entry: null,
+  isPaused: false,
+};
 
-  /** Until the reader chooses a question, the board shows a recent one with many forecasters. */
-  constructor(domain, chosen) {
-    this.domain = domain;
-    this.chosen = this.shown = chosen;
-    list.arrange([]);
-    showNoQuestion(chosen ?? "", "Loading…");
-    for (const id of ["methods", "forecasters"]) show(byId(id));
-  }
+const notes = new Map();
+const sizes = { questions: PAGE, forecasters: PAGE };
+let tour = { until: 0 };
+let seen = { question: null, version: -1, time: 0 };
 
-  choose(question) {
-    this.chosen = question;
-    this.#turnTo(question);
-  }
+const isShown = (id) => !byId(id).hidden;
 
-  showMore(what) {
-    this.#sizes[what] += PAGE;
-    this.#isAsked = this.#isStale.list = true;
-    this.#doneAt = { rate: this.#doneAt.rate };
-  }
+/** The domain and the view whose consensus is shown. A view that the domain lacks is ignored. */
+export function scope() {
+  const { view } = address();
+  return { domain: board.entry.domain, view: board.entry.views?.includes(view) ? view : null };
+}
 
-  /** Follow the feed and draw until something fails or the signal aborts. */
-  async follow(signal, onLive) {
-    const synced = Promise.withResolvers();
-    const feed = listen({ domain: this.domain }, signal, (name, event) => {
-      if (name === "consensus") this.#note(event);
-      if (name !== "sync") return;
-      this.#isStale = { list: true, question: true };
+export function filters() {
+  const { search, status, tag, series } = address();
+  return { ...scope(), search: search?.trim(), status, tag: tag?.trim(), series: series?.trim() };
+}
+
+/** Until the reader chooses a question, the board shows one from the list. */
+export const shownQuestion = () =>
+  address().question || (tour.domain === board.entry.domain && tour.question);
+
+const questions = new Part({
+  element: byId("scroller"),
+  restMs: 3000,
+  isInUse: list.isInUse,
+  query: () => isShown("board") && { ...filters(), size: sizes.questions },
+  async draw({ size, ...query }, signal, isAsked) {
+    const answer = await getFirst("questions", query, size, signal);
+    const isNew = list.arrange(answer, query, board.entry.questions);
+    if (isAsked || !board.isPaused) moveTour(answer.questions, query, isNew);
+    list.mark(shownQuestion());
+  },
+  refuse: list.showNoList,
+});
+
+/** The best match of a search; or else a recent question with many forecasters, for a while. */
+function moveTour(listed, { domain, search }, isNew) {
+  const isRead = byId("answer").matches(":hover, :focus-within");
+  const isOver = !list.has(tour.question) && !isRead && performance.now() > tour.until;
+  if (!isNew && tour.question && !isOver) return;
+  const recent = listed.slice(0, TOUR_AMONG).sort((a, b) => b.forecasters - a.forecasters);
+  const best = search ? (listed.find((each) => each.question === search) ?? listed[0]) : recent[0];
+  tour = { domain, question: best?.question, until: performance.now() + TOUR_MS };
+  if (!shownQuestion()) showNoQuestion();
+}
+
+function see({ question }, version) {
+  seen = { question, version, time: performance.now() };
+}
+
+const question = new Part({
+  element: byId("answer"),
+  restMs: 1000,
+  query() {
+    const isSeen = isShown("board") && (address().question || !isNarrow());
+    return isSeen && { ...scope(), question: shownQuestion(), at: address().at };
+  },
+  async draw(query, signal) {
+    if (!query.question) return;
+    if (isNarrow() && query.question !== seen.question)
+      showNoQuestion({ question: query.question });
+    const wanted = { ...query, limit: MAX_FORECASTS, as_quantiles: true };
+    const answer = await get("question", wanted, signal);
+    see(query, answer.consensus.version);
+    if (!query.at) list.update({ ...answer.consensus, title: answer.title });
+    showQuestion(answer, timeOf(query.at), board.entry.method);
+  },
+  refuse(query, error) {
+    see(query, -1);
+    showNoQuestion(query, error);
+  },
+});
+
+const accuracy = new Part({
+  element: byId("methods"),
+  restMs: 3000,
+  polled: true,
+  query: () => (isShown("board") || isShown("accuracy")) && { domain: board.entry.domain },
+  draw: async (query, signal) => showAccuracy(await get("methods", query, signal)),
+  refuse: () => showAccuracy({}),
+});
+
+const ranking = new Part({
+  element: byId("forecasters"),
+  restMs: 3000,
+  polled: true,
+  isInUse: () => [...byId("forecasters").querySelectorAll("tbody")].some(isHeld),
+  query: () => isShown("ranking") && { ...rankingQuery(filters()), size: sizes.forecasters },
+  draw: async (query, signal) => showRanking(await loadRanking(query, signal), query),
+  refuse: showNoRanking,
+});
+
+const forecaster = new Part({
+  element: byId("person"),
+  restMs: 10_000,
+  polled: true,
+  isInUse: () => isHeld(byId("record")),
+  query: () =>
+    isShown("person") && { domain: board.entry.domain, forecaster: address().forecaster },
+  async draw(query, signal, isAsked) {
+    if (isAsked) showNoForecaster(query);
+    showForecaster(await get("forecaster", query, signal));
+  },
+  refuse: showNoForecaster,
+});
+
+export function showMore(what) {
+  sizes[what] += PAGE;
+}
+
+/** Draw what the reader has asked for and, unless the page is paused, whatever is out of date. */
+export function refresh(signal) {
+  list.mark(shownQuestion());
+  const parts = [questions, question, accuracy, ranking, forecaster];
+  const drawn = parts.map((part) => part.refresh(signal, board.isPaused));
+  // A new list may bring another question.
+  return Promise.all([...drawn, drawn[0].then(() => question.refresh(signal, board.isPaused))]);
+}
+
+/** Follow the feed and draw, until something fails or the signal aborts. */
+export async function follow(signal, onLive) {
+  const { promise: failure, reject: fail } = Promise.withResolvers();
+  const synced = Promise.withResolvers();
+  let [heard, since] = [0, performance.now()];
+  notes.clear();
+  listen(scope(), signal, (name, event) => {
+    if (name === "consensus") {
+      heard += 1;
+      note(event);
+    } else if (name === "sync") {
+      questions.isStale = question.isStale = true;
       synced.resolve();
-    });
-    const drawing = synced.promise.then(async () => {
-      this.#doneAt = { rate: performance.now() };
-      this.#heard = 0;
-      this.#isLocked = false;
-      await this.refresh(signal);
-      onLive();
-      for (;;) {
-        await new Promise((resolve) => setTimeout(resolve, TICK_MS));
-        signal.throwIfAborted();
-        this.#drawRate();
-        await this.refresh(signal);
-      }
-    });
-    await Promise.race([feed, drawing]);
-  }
-
-  /** Draw whatever is out of date and has rested long enough. */
-  async refresh(signal) {
-    const mayMove = this.#isAsked || !list.isInUse();
-    if (this.#isStale.list && mayMove && this.#isDue("list")) await this.#drawList(signal);
-    if (this.#isDue("rows")) this.#notes.forEach(list.update);
-    if (this.#isStale.question && this.#isDue("question")) await this.drawQuestion(signal);
-    if (this.#isDue("scores")) await this.#drawScores(signal);
-  }
-
-  async drawQuestion(signal) {
-    const { domain, shown: question } = this;
-    this.#isStale.question = false;
-    if (!question) return showNoQuestion("No consensus yet", "It appears with the first forecast.");
-    try {
-      const query = { domain, question, limit: MAX_FORECASTS, as_quantiles: true };
-      const answer = await get("question", query, signal);
-      if (question !== this.shown) return;
-      this.#version = answer.consensus.version;
-      list.update(answer.consensus);
-      showQuestion(answer);
-    } catch (error) {
-      if (!(error instanceof Problem && ["not_found", "bad_request"].includes(error.code)))
-        throw error;
-      if (question === this.shown) showNoQuestion(question, `Nothing to show: ${error.message}.`);
+    }
+  }).catch(fail);
+  await Promise.race([failure, synced.promise.then(() => refresh(signal))]);
+  onLive();
+  for (;;) {
+    await Promise.race([failure, sleep(TICK_MS)]);
+    if (!board.isPaused) {
+      notes.forEach(list.update);
+      notes.clear();
+    }
+    // The feed tells of one view only, and the others stand beside it.
+    question.isStale ||= Boolean(board.entry.views) && performance.now() > seen.time + VIEWS_MS;
+    refresh(signal).catch(fail);
+    const elapsed = performance.now() - since;
+    if (elapsed >= RATE_MS) {
+      const rate = Math.ceil((1000 * heard) / elapsed);
+      show(byId("rate"), !board.isPaused && rate && `${counted(rate, "update")}/s`);
+      [heard, since] = [0, performance.now()];
     }
   }
+}
 
-  #note(event) {
-    this.#heard += 1;
-    const isListed = list.has(event.question);
-    if (isListed || this.#notes.size < MAX_NOTES) this.#notes.set(event.question, event);
-    this.#isStale.list ||= !isListed;
-    this.#isStale.question ||= event.question === this.shown && event.version > this.#version;
-  }
-
-  #isDue(task) {
-    const now = performance.now();
-    if (now - this.#doneAt[task] < REST_MS[task]) return false;
-    this.#doneAt[task] = now;
-    return true;
-  }
-
-  #turnTo(question) {
-    this.shown = question;
-    this.#version = -1;
-    this.#isStale.question = true;
-    delete this.#doneAt.question;
-    list.mark(question);
-  }
-
-  async #drawList(signal) {
-    this.#isStale.list = this.#isAsked = false;
-    this.#notes.forEach(list.update);
-    this.#notes.clear();
-    const query = { domain: this.domain };
-    const { questions, next } = await getFirst("questions", query, this.#sizes.questions, signal);
-    list.arrange(questions);
-    byId("more-questions").hidden = !next;
-    const isRead = byId("detail").matches(":hover, :focus-within");
-    const isOver = !this.shown || (!list.has(this.shown) && !isRead);
-    if (!this.chosen && questions.length && isOver && this.#isDue("tour")) {
-      const recent = questions.slice(0, TOUR_AMONG);
-      const best = recent.reduce((a, b) => (b.forecasters > a.forecasters ? b : a));
-      this.#turnTo(best.question);
-    }
-    list.mark(this.shown);
-  }
-
-  async #drawScores(signal) {
-    const query = { domain: this.domain };
-    showMethods(await get("methods", query, signal));
-    if (this.#isLocked) return;
-    try {
-      showRanking(await getFirst("forecasters", query, this.#sizes.forecasters, signal));
-    } catch (error) {
-      if (error.code !== "unauthorized") throw error;
-      this.#isLocked = true;
-      showLockedRanking();
-    }
-  }
-
-  #drawRate() {
-    const seconds = (performance.now() - this.#doneAt.rate) / 1000;
-    if (!this.#isDue("rate")) return;
-    show(byId("rate"), `${counted(Math.ceil(this.#heard / seconds), "update")}/s`);
-    this.#heard = 0;
-  }
+function note(event) {
+  const isListed = list.has(event.question);
+  if (isListed || notes.size < MAX_NOTES) notes.set(event.question, event);
+  questions.isStale ||= !isListed || list.isFiltered();
+  question.isStale ||= event.question === shownQuestion() && event.version > seen.version;
 }

@@ -110,7 +110,7 @@ function legend() {
   return [
     ...picture.names.map((name, at) => key(`series-${at}`, name)),
     picture.band.length && key("band series-0", picture.bandName),
-    key("dot crowd", isWeighted ? "Forecast, sized by weight" : "Forecast"),
+    picture.dots.length && key("dot crowd", isWeighted ? "Forecast, sized by weight" : "Forecast"),
     picture.dots.some((each) => !each.standing) && key("revised crowd", "Revised"),
     picture.outcome !== undefined && key("outcome", "Outcome"),
   ];

@@ -2,7 +2,7 @@
 
 import { multiples, numberAxis, roundStep } from "./axes.js";
 import { byId, key, show, svg } from "./dom.js";
-import { number, percent } from "./format.js";
+import { number, numbersLike, percent } from "./format.js";
 
 const panels = byId("panels");
 const [LEFT, RIGHT, TOP, BOTTOM] = [42, 8, 8, 24];
@@ -88,8 +88,9 @@ function panel(element, top, step, content) {
 
 function inWords({ low, high, share, upTo }) {
   const [first, last] = shape.areCounts ? [low + 0.5, high - 0.5] : [low, high];
-  const where = first === last ? `at ${number(last)}` : `from ${number(first)} to ${number(last)}`;
-  return `About ${percent(share)} ${where}, and ${percent(upTo)} up to ${number(last)}`;
+  const format = numbersLike([low, high]);
+  const where = first === last ? `at ${format(last)}` : `from ${format(first)} to ${format(last)}`;
+  return `About ${percent(share)} ${where}, and ${percent(upTo)} up to ${format(last)}`;
 }
 
 function choose(index) {

@@ -1,31 +1,88 @@
 // Numbers, times and forecasts as people read them.
 
 const LOCALE = "en-US";
-const ROUNDED = new Intl.NumberFormat(LOCALE, { maximumSignificantDigits: 4 });
 const WHOLE = new Intl.NumberFormat(LOCALE, { maximumFractionDigits: 0 });
+const ROUNDED = [];
+const DIGITS = { least: 4, alone: 7, most: 15 };
+const MOST_DECIMALS = 4;
 
-export function number(value) {
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+const exponent = (value) => Math.floor(Math.log10(Math.abs(value)) + 1e-6);
+const middle = (values) => values.toSorted((a, b) => a - b)[(values.length - 1) >> 1];
+
+function inDigits(value, digits) {
   const size = Math.abs(value);
-  if (size >= 1e12 || (size && size < 1e-5)) return value.toExponential(2);
-  return (size >= 1000 ? WHOLE : ROUNDED).format(value);
+  if (size >= 1e12 || (size && size < 1e-5))
+    return Number(value.toPrecision(digits)).toExponential();
+  ROUNDED[digits] ??= new Intl.NumberFormat(LOCALE, { maximumSignificantDigits: digits });
+  return (size >= 10 ** (digits - 1) ? WHOLE : ROUNDED[digits]).format(value || 0);
 }
 
-/** Near either end a decimal is added, and nothing short of certainty rounds to it. */
-export function percent(share) {
-  if (share > 0 && share < 0.001) return "<0.1%";
-  if (share < 1 && share > 0.999) return ">99.9%";
-  return `${Number((100 * share).toFixed(share < 0.1 || share > 0.99 ? 1 : 0))}%`;
+/** Near either end there is at least one decimal, and nothing short of certainty rounds to it. */
+export function inPercent(share, decimals, keepsZeros) {
+  const places = Math.max(decimals, Number(share < 0.1 || share > 0.99));
+  const [points, least] = [100 * share, 10 ** -places];
+  if (points > 0 && points < least) return `<${least.toFixed(places)}%`;
+  if (points < 100 && points > 100 - least) return `>${(100 - least).toFixed(places)}%`;
+  return `${keepsZeros ? points.toFixed(places) : Number(points.toFixed(places))}%`;
 }
 
-export const signed = (value, digits) =>
-  `${value < 0 ? "−" : "+"}${Math.abs(value).toFixed(digits)}`;
+export const number = (value) => inDigits(value, DIGITS.least);
+export const percent = (share) => inPercent(share, 0);
+
+/** The usual distance between neighbours among the values, which no outlier can widen. */
+function usualGap(values) {
+  const rounded = values.filter(Number.isFinite).map((value) => Number(value.toPrecision(14)));
+  const distinct = [...new Set(rounded)].sort((a, b) => a - b);
+  return middle(distinct.slice(1).map((value, at) => value - distinct[at]));
+}
+
+/** A format with enough digits to tell these numbers apart. */
+export function numbersLike(values) {
+  const gap = usualGap(values);
+  const size = middle(values.filter(Number.isFinite).map(Math.abs));
+  const needed = gap ? exponent(size || gap) - exponent(gap) + 2 : DIGITS.alone;
+  return (value) => inDigits(value, clamp(needed, DIGITS.least, DIGITS.most));
+}
+
+/** A format with enough decimals to tell these probabilities apart. */
+function percentsLike(shares) {
+  const decimals = clamp(-exponent(100 * (usualGap(shares) ?? 1)), 0, MOST_DECIMALS);
+  return (share) => inPercent(share, decimals);
+}
+
+export const isOfProbabilities = ({ kind }) => kind === "binary" || kind === "choice";
+
+/** The format for a question's figures: its consensus, its outcome and the `others` beside it. */
+export function formatOf(consensus, others = []) {
+  if (consensus.kind === "choice")
+    return percentsLike(Object.values(consensus.probabilities ?? {}));
+  const centres = [consensus, ...others].map((each) => centre(each).value);
+  const values = [...centres, ...(consensus.quartiles ?? []), consensus.outcome];
+  return (isOfProbabilities(consensus) ? percentsLike : numbersLike)(values);
+}
+
+export function signed(value, decimals) {
+  const places = { minimumFractionDigits: decimals, maximumFractionDigits: decimals };
+  const size = Math.abs(value).toLocaleString(LOCALE, places);
+  return /[1-9]/.test(size) ? `${value < 0 ? "−" : "+"}${size}` : size;
+}
 
 export const counted = (count, noun) => `${WHOLE.format(count)} ${noun}${count === 1 ? "" : "s"}`;
 
+/** A time as the API reads it: epoch milliseconds, or ISO 8601 where no zone means UTC. */
+export function timeOf(text = "") {
+  if (/^-?\d+$/.test(text)) return Number(text);
+  return Date.parse(/[T ][\d:.]+$/.test(text) ? `${text}Z` : text);
+}
+
 export const moment = (time) => new Date(time).toISOString().slice(0, 16).replace("T", " ");
+export const day = (time) => moment(time).slice(0, 10);
+
+export const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
 
 export const byProbability = (probabilities) =>
-  Object.entries(probabilities).sort((a, b) => b[1] - a[1]);
+  Object.entries(probabilities ?? {}).sort((a, b) => b[1] - a[1]);
 
 /** The entries of an object whose keys are numbers, such as levels, in rising order of key. */
 export const byKey = (object) =>
@@ -33,7 +90,10 @@ export const byKey = (object) =>
     .map(([key, value]) => [Number(key), value])
     .sort((a, b) => a[0] - b[0]);
 
-/** The median, and the interval between the levels nearest to 0.05 and 0.95. */
+/**
+ * The median, and the interval between the levels nearest to 0.05 and 0.95. Where 0.5 is not among
+ * the levels, `value` is read off `between` the two next to it, or is the quantile nearest to it.
+ */
 export function spread(quantiles) {
   const known = byKey(quantiles);
   const nearest = (level) =>
@@ -43,21 +103,27 @@ export function spread(quantiles) {
   const way = above[0] === below[0] ? 0 : (0.5 - below[0]) / (above[0] - below[0]);
   const [low, high] = [nearest(0.05), nearest(0.95)];
   const value = below[1] + way * (above[1] - below[1]);
-  return { value, lower: low[1], upper: high[1], level: high[0] - low[0] };
+  const between = [below[0], above[0]];
+  return { value, between, lower: low[1], upper: high[1], level: high[0] - low[0] };
+}
+
+/** The one `value` of a consensus, a forecast or a point of history, with its interval if any. */
+export function centre({ probability, value, lower, upper, quantiles }) {
+  const own = quantiles ? spread(quantiles) : { lower, upper };
+  return { ...own, value: probability ?? value ?? own.value };
 }
 
 /** A consensus or a forecast in a few characters. */
-export function headline({ probability, probabilities, value, quantiles }) {
-  if (probability != null) return percent(probability);
-  if (value != null) return number(value);
-  if (quantiles) return number(spread(quantiles).value);
-  if (!probabilities) return "–";
-  const [option, share] = byProbability(probabilities)[0];
-  return `${percent(share)} ${option}`;
+export function headline(event, format) {
+  const [[option, share] = []] = byProbability(event.probabilities);
+  if (option !== undefined) return `${format(share)} ${option}`;
+  const { value } = centre(event);
+  return value === undefined ? "–" : format(value);
 }
 
-export function status({ status, outcome }) {
+export function status({ status, outcome, withheld }, format) {
+  if (withheld === "hidden") return "blind round";
   if (outcome === undefined) return status;
   if (typeof outcome === "boolean") return `${status} ${outcome ? "yes" : "no"}`;
-  return `${status} ${typeof outcome === "number" ? number(outcome) : outcome}`;
+  return `${status} ${typeof outcome === "number" ? format(outcome) : outcome}`;
 }

@@ -1,6 +1,6 @@
 // What the chart shows for each kind of question, in times and values rather than pixels.
 
-import { byProbability, moment, number, percent, spread } from "./format.js";
+import { byProbability, centre, isOfProbabilities, moment, percent, spread } from "./format.js";
 
 const MAX_OPTIONS = 5;
 const BAND_POINTS = 120;
@@ -9,10 +9,9 @@ const BAND_POINTS = 120;
  * `lines` are lists of `{ time, value, text }`, and `dots` add `colour`, `standing`, `size` and
  * perhaps `lower` and `upper`. `band` is a list of `{ time, lower, upper }`.
  */
-export function pictureOf({ consensus, history, forecasts, next }) {
+export function pictureOf({ consensus, history, forecasts, next }, format) {
   const { kind, outcome } = consensus;
-  const isProbability = kind === "binary" || kind === "choice";
-  const format = isProbability ? percent : number;
+  const isProbability = isOfProbabilities(consensus);
   const top = Math.max(0, ...forecasts.map((each) => each.weight ?? 0));
   const point = (source, who, fields) => {
     const weight = source.weight == null ? "" : `, weight ${percent(source.weight)}`;
@@ -25,8 +24,7 @@ export function pictureOf({ consensus, history, forecasts, next }) {
   const admitted = forecasts.filter((each) => !each.excluded);
   const given = admitted.filter((each) => !each.withdrawn);
   if (kind === "choice") {
-    const likeliest = byProbability(consensus.probabilities ?? {}).slice(0, MAX_OPTIONS);
-    const options = likeliest.map(([option]) => option).sort();
+    const options = drawnOptions(consensus.probabilities);
     const points = (sources, option, at) =>
       sources
         .filter((each) => Object.hasOwn(each.probabilities, option))
@@ -40,30 +38,35 @@ export function pictureOf({ consensus, history, forecasts, next }) {
     const dots = options.flatMap((option, at) => points(given, option, at));
     return { isProbability, names: options, lines, dots, band: [] };
   }
-  const fieldsOf = ({ probability, value, lower, upper, quantiles }) =>
-    quantiles ? spread(quantiles) : { value: probability ?? value, lower, upper };
-  const line = history.map((each) => point(each, "Consensus", fieldsOf(each)));
+  const line = history.map((each) => point(each, "Consensus", centre(each)));
   const own = line.filter((each) => each.lower != null);
   return {
     isProbability,
     names: ["Consensus"],
     lines: [line],
-    dots: given.map((each) => point(each, each.forecaster, { ...fieldsOf(each), colour: "crowd" })),
-    band: own.length || next ? own : middleHalf(admitted, fieldsOf),
+    dots: given.map((each) => point(each, each.forecaster, { ...centre(each), colour: "crowd" })),
+    band: own.length || next ? own : middleHalf(admitted),
     bandName: own.length ? `${percent(ownLevel(consensus))} band` : "Middle half of the crowd",
     outcome: outcome === undefined ? undefined : Number(outcome),
   };
 }
 
+/** The likeliest options, by name, so that each keeps its colour when they change places. */
+export const drawnOptions = (probabilities) =>
+  byProbability(probabilities)
+    .slice(0, MAX_OPTIONS)
+    .map(([option]) => option)
+    .sort();
+
 const ownLevel = ({ quantiles }) => (quantiles ? spread(quantiles).level : 0.9);
 
 /** The quartiles of the forecasts that stood at each time, for a consensus with no band. */
-function middleHalf(newestFirst, fieldsOf) {
+function middleHalf(newestFirst) {
   const standing = new Map();
   const stride = Math.ceil(newestFirst.length / BAND_POINTS);
   return newestFirst.toReversed().flatMap((forecast, at, all) => {
     if (forecast.withdrawn) standing.delete(forecast.forecaster);
-    else standing.set(forecast.forecaster, fieldsOf(forecast).value);
+    else standing.set(forecast.forecaster, centre(forecast).value);
     if ((all.length - 1 - at) % stride || !standing.size) return [];
     const values = [...standing.values()].sort((a, b) => a - b);
     const last = values.length - 1;

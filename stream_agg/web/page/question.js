@@ -1,84 +1,157 @@
-// The chosen question: its consensus, the chart, and the forecasts behind it.
+// The chosen question: its consensus, its views and its charts.
 
+import { showVerdictOn } from "./accuracy.js";
+import { link } from "./address.js";
+import { showBehind } from "./behind.js";
 import { draw } from "./chart.js";
 import { drawDistribution } from "./distribution.js";
-import { bar, byId, forecasterOf, html, show, table } from "./dom.js";
-import { counted, headline, moment, number, percent, spread, status } from "./format.js";
-import { pictureOf } from "./picture.js";
+import { bars, byId, html, quoted, show } from "./dom.js";
+import * as words from "./format.js";
+import { drawnOptions, pictureOf } from "./picture.js";
 import { shapeOf } from "./shape.js";
 
-let shown = null;
+const { counted, moment, percent } = words;
 
-export function showQuestion(answer) {
-  const { consensus } = (shown = answer);
-  const model = consensus.model_version ? `, model ${consensus.model_version}` : "";
-  const excluded = answer.forecasts.filter((each) => each.standing && each.excluded).length;
+const toNewest = () => link({ at: null }, {}, "Show the newest");
+
+/** `at` is the past time that the reader has chosen, or NaN, and `method` is the domain's. */
+export function showQuestion(answer, at, method) {
+  const { consensus, series, views = [] } = answer;
+  const { question } = consensus;
+  const standing = answer.forecasts.filter((each) => each.standing);
+  const format = words.formatOf(consensus, [...standing, ...views]);
+  const excluded = standing.filter((each) => each.excluded).length;
   const facts = [
-    answer.title && consensus.question,
-    consensus.kind,
     counted(consensus.forecasters, "forecaster"),
-    excluded && `${answer.next ? "at least " : ""}${number(excluded)} excluded`,
-    consensus.method + model,
-    `${moment(consensus.time)} UTC`,
+    excluded && `${answer.next ? "at least " : ""}${words.number(excluded)} excluded`,
+    consensus.view && `view ${consensus.view}`,
+    `method ${consensus.method}`,
+    consensus.model_version && `model ${consensus.model_version}`,
   ];
-  const chip = html("span", { class: `chip ${consensus.status}` }, status(consensus));
-  show(byId("title"), answer.title ?? consensus.question);
-  show(byId("facts"), chip, facts.filter(Boolean).join(" · "));
-  show(byId("figure"), headline(consensus));
-  show(byId("range"), range(consensus));
-  byId("plot").hidden = false;
-  byId("behind").hidden = !answer.forecasts.length;
-  drawDistribution(shapeOf(answer));
-  draw(pictureOf(answer));
-  showForecasts();
-}
-
-export function showNoQuestion(title, why) {
-  shown = null;
-  show(byId("title"), title);
-  show(byId("facts"), why);
-  show(byId("figure"));
-  show(byId("range"));
-  byId("plot").hidden = true;
-}
-
-function range({ kind, forecasters, quantiles, quartiles, withheld }) {
-  if (withheld === "hidden") return "a blind round is under way";
-  if (withheld) return "too few forecasters for a consensus";
-  if (!forecasters) return "no forecast stands";
-  if (quantiles) {
-    const { lower, upper, level } = spread(quantiles);
-    return level ? `${percent(level)} within ${number(lower)} to ${number(upper)}` : "";
-  }
-  if (kind === "choice") return "the likeliest option";
-  const [lower, , upper] = quartiles.map(kind === "binary" ? percent : number);
-  return forecasters > 3 ? `half of the crowd says ${lower} to ${upper}` : "";
-}
-
-function showForecasts() {
-  if (!shown || !byId("behind").open) return;
-  const standing = shown.forecasts.filter((each) => each.standing);
-  const rank = (each) => (each.excluded ? -Infinity : each.weight);
-  standing.sort((a, b) => rank(b) - rank(a) || (a.forecaster < b.forecaster ? -1 : 1));
-  const hasWeights = standing.some((each) => each.weight != null);
-  const weight = (each) => [
-    bar(each.weight / standing[0].weight, "series-0"),
-    html("span", { class: "amount" }, percent(each.weight)),
-  ];
-  const columns = [
-    { name: "Forecaster", kind: "id", cell: forecasterOf },
-    { name: "Forecast", cell: headline },
-    { name: "Time (UTC)", kind: "roomy", cell: (each) => moment(each.time) },
-    hasWeights && { name: "Weight", cell: (each) => (each.excluded ? "–" : weight(each)) },
-  ];
-  show(byId("forecasts"), table(columns.filter(Boolean), standing));
+  const state = consensus.withheld === "hidden" ? "withheld" : consensus.status;
+  const filter = (field, value, name) =>
+    link({ [field]: value, question: null, at: null }, { class: "chip" }, name);
+  show(byId("title"), answer.title ?? question);
   show(
-    byId("weights-note"),
-    shown.next && `These are from the newest ${counted(shown.forecasts.length, "forecast")}. `,
-    !hasWeights &&
-      shown.consensus.forecasters > 0 &&
-      "No weights: this method has none, or its model for this question is no longer kept.",
+    byId("facts"),
+    html("span", { class: `chip ${state}` }, words.status(consensus, format)),
+    answer.title && [quoted(question), " · "],
+    facts.filter(Boolean).join(" · "),
+  );
+  show(
+    byId("tags"),
+    answer.tags?.map((tag) => filter("tag", tag, tag)),
+    series && filter("series", series, ["series ", quoted(series)]),
+  );
+  show(byId("label"), label(consensus));
+  show(byId("figure"), words.headline(consensus, format));
+  show(byId("range"), range(consensus, format));
+  showRemarks(remarks(answer, at, method));
+  show(byId("views"), views.length > 1 && views.map((each) => tile(each, consensus, format)));
+  show(byId("options"), consensus.probabilities && options(consensus, format));
+  byId("plot").hidden = byId("trust").hidden = false;
+  showTime(Number.isFinite(at) ? at : Date.parse(consensus.time));
+  drawDistribution(shapeOf(answer));
+  draw(pictureOf(answer, format));
+  showBehind(answer, format);
+  showVerdictOn(consensus);
+}
+
+/** Without a query, the list is empty. Without an error, the question is on its way. */
+export function showNoQuestion({ question, view, at } = {}, error) {
+  show(byId("title"), question ?? "No question to show");
+  for (const id of ["facts", "tags", "label", "figure", "range", "views", "options"])
+    show(byId(id));
+  const search = link({ search: question, question: null, at: null }, {}, "Search for it");
+  const toMain = view && link({ view: null }, {}, "Show the main consensus");
+  const wayOut = at ? toNewest() : toMain || search;
+  showRemarks(error ? [[`${words.capitalised(error.message)}. `, wayOut]] : []);
+  byId("plot").hidden = byId("trust").hidden = true;
+  showTime(words.timeOf(at));
+  showBehind(null);
+}
+
+function showRemarks(all) {
+  const given = all.filter(Boolean).map((text) => html("p", { class: "remark" }, text));
+  show(byId("remarks"), given);
+}
+
+/** The field that chooses a past time. It holds that of the consensus until the reader edits it. */
+function showTime(time) {
+  byId("when").hidden = !Number.isFinite(time);
+  if (Number.isFinite(time) && document.activeElement !== byId("at"))
+    byId("at").value = moment(time).replace(" ", "T");
+}
+
+/** What the headline figure is. */
+function label({ kind, quantiles }) {
+  if (kind === "binary") return "Chance of yes";
+  if (kind === "choice") return "Likeliest option";
+  if (kind === "numeric" || !quantiles) return "Consensus value";
+  const [below, above] = words.spread(quantiles).between;
+  if (below === above) return below === 0.5 ? "Median" : `${percent(below)} quantile`;
+  if (Math.abs(below + above - 1) < 1e-9) return `Middle of the ${percent(above - below)} interval`;
+  return `Between the ${percent(below)} and ${percent(above)} quantiles`;
+}
+
+function range({ kind, forecasters, quantiles, quartiles }, format) {
+  if (quantiles) {
+    const { lower, upper, level } = words.spread(quantiles);
+    return level && `${percent(level)} chance of ${format(lower)} to ${format(upper)}`;
+  }
+  if (kind === "choice" || !quartiles || forecasters <= 3) return "";
+  return `half of the crowd says ${format(quartiles[0])} to ${format(quartiles[2])}`;
+}
+
+/** What the reader must know in order to take the figure rightly. */
+function remarks({ consensus, reveals }, at, method) {
+  const { withheld, forecasters } = consensus;
+  // Until it has a model, `auto` gives a plain pool, and the mean or median stands in for others.
+  const wouldLearn =
+    consensus.method === "auto" || (!consensus.view && consensus.method !== method);
+  const isUnlearned = wouldLearn && !consensus.model_version && consensus.quartiles;
+  const until = reveals ? ` until ${moment(reveals)} UTC` : "";
+  return [
+    Number.isFinite(at) && [
+      `This is the consensus as it stood on ${moment(at)} UTC. `,
+      moment(consensus.time) !== moment(at) &&
+        `Its last change on record is from ${moment(consensus.time)}. `,
+      toNewest(),
+    ],
+    withheld === "hidden" &&
+      `A blind round is under way${until}. Its forecasts and their reasons stay hidden until it ` +
+        "ends, so all that you see here is from before it began.",
+    withheld === "quorum" && "Too few forecasters have answered for a consensus to be published.",
+    !withheld && !forecasters && "No forecast stands.",
+    isUnlearned && "No model went into this consensus, so it draws on nobody's track record.",
+  ];
+}
+
+function tile(own, shown, format) {
+  const { view = null, question, forecasters, probabilities } = own;
+  // The views of a choice may favour different options, and are compared on the same one.
+  const [[option] = []] = words.byProbability(shown.probabilities);
+  const isAlike = probabilities && Object.hasOwn(probabilities, option);
+  const figure = isAlike ? { probabilities: { [option]: probabilities[option] } } : own;
+  return html(
+    "li",
+    {},
+    link(
+      { view, question },
+      { "aria-current": own.view === shown.view },
+      html("span", { class: "id" }, view ?? "Main view"),
+      html("b", { class: "id" }, words.headline(figure, format)),
+      html("small", { class: "id" }, counted(forecasters, "forecaster")),
+    ),
   );
 }
 
-byId("behind").addEventListener("toggle", showForecasts);
+/** Every option's probability, in the colour of its line in the chart. */
+function options({ probabilities }, format) {
+  const drawn = drawnOptions(probabilities);
+  const colour = (option) => (drawn.includes(option) ? `series-${drawn.indexOf(option)}` : "crowd");
+  return [
+    html("h3", {}, "All options"),
+    bars(words.byProbability(probabilities), format, colour, 1),
+  ];
+}

@@ -1,40 +1,47 @@
 // The list of questions. Figures change in place, and rows never move under a pointer or focus.
 
-import { byId, html, show } from "./dom.js";
-import { counted, headline, status } from "./format.js";
+import { go } from "./address.js";
+import { byId, html, isHeld, isNarrow, show } from "./dom.js";
+import { capitalised, counted, formatOf, headline, number, status } from "./format.js";
+
+const MAX_SUGGESTIONS = 200;
 
 const list = byId("questions");
 const rows = new Map();
+let asked = {};
+let known = {};
 
 export const has = (question) => rows.has(question);
 
-export function isInUse() {
-  const isPointedAt = matchMedia("(hover: hover)").matches && list.matches(":hover");
-  return isPointedAt || list.querySelector(":focus-visible") || byId("scroller").scrollTop > 0;
-}
+export const isFiltered = () => Boolean(asked.search || asked.status || asked.tag || asked.series);
+
+export const isInUse = () =>
+  isHeld(list) || byId("scroller").scrollTop > 0 || (isNarrow() && scrollY > 0);
 
 export function update(event) {
   const row = rows.get(event.question);
+  const isListed = event.domain === asked.domain && (event.view ?? null) === asked.view;
   const isRetitled = Boolean(event.title) && event.title !== row?.title;
-  if (!row || event.version < row.version + !isRetitled) return;
+  if (!row || !isListed || event.version < row.version + !isRetitled) return;
   row.version = event.version;
   row.title = event.title ?? row.title; // The feed's events have none.
   row.button.dataset.status = event.status;
+  const format = formatOf(event);
+  const state = html("span", { class: event.withheld }, status(event, format));
   show(
     row.button,
-    html("span", { class: "id" }, row.title ?? event.question),
-    html("b", { class: "id" }, headline(event)),
-    html(
-      "small",
-      { class: "id" },
-      `${status(event)} · ${counted(event.forecasters, "forecaster")}`,
-    ),
+    html("bdi", {}, row.title ?? event.question),
+    html("b", { class: "id" }, headline(event, format)),
+    html("small", { class: "id" }, state, ` · ${counted(event.forecasters, "forecaster")}`),
   );
 }
 
-/** Show just these questions. Those shown already keep their order. */
-export function arrange(events) {
-  const wanted = new Set(events.map((event) => event.question));
+/** Show the answer to a query, and tell whether the query is new. If not, rows keep their order. */
+export function arrange({ questions: events, next }, query, total) {
+  const isNew = JSON.stringify(query) !== JSON.stringify(asked);
+  if (query.domain !== asked.domain) known = { tag: new Set(), series: new Set() };
+  asked = query;
+  const wanted = new Set(isNew ? [] : events.map((event) => event.question));
   for (const [question, { item }] of rows) {
     if (!wanted.has(question)) {
       item.remove();
@@ -52,36 +59,73 @@ export function arrange(events) {
     }
     update(event);
   });
+  if (isNew) byId("scroller").scrollTop = 0;
+  const found = `${number(events.length)}${next ? "+" : ""} of ${number(total)}`;
+  show(byId("question-count"), isFiltered() ? found : number(total));
+  const none = isFiltered() ? "No question matches." : "No question has a consensus yet.";
+  show(byId("list-note"), !events.length && none);
+  byId("more-questions").hidden = !next;
+  byId("download").hidden = !events.length;
+  byId("unfilter").hidden = !isFiltered();
+  suggest(
+    "tag",
+    events.flatMap((event) => event.tags ?? []),
+  );
+  suggest(
+    "series",
+    events.flatMap((event) => event.series ?? []),
+  );
+  return isNew;
 }
 
-/** Mark the chosen question. The list is one tab stop: that row, or else the first. */
+export function showNoList({ size, ...query }, { message }) {
+  arrange({ questions: [] }, query, 0);
+  show(byId("question-count"));
+  show(byId("list-note"), `${capitalised(message)}.`);
+}
+
+/** Offer, in the filter's field, the values of the questions that have been listed so far. */
+function suggest(field, values) {
+  for (const value of values) if (known[field].size < MAX_SUGGESTIONS) known[field].add(value);
+  const options = [...known[field]].sort().map((value) => html("option", { value }));
+  show(byId(`known-${field}`), options);
+}
+
+/** Mark the chosen question. The list is one tab stop: the row in focus, that one, or the first. */
 export function mark(chosen) {
-  const stop = rows.get(chosen)?.button ?? list.querySelector("button");
-  for (const [question, { button }] of rows) {
-    button.setAttribute("aria-current", question === chosen);
-    button.tabIndex = button === stop ? 0 : -1;
+  const stop = list.querySelector(":focus") ?? rows.get(chosen)?.button;
+  for (const [question, { item, button }] of rows) {
+    button.ariaCurrent = question === chosen;
+    button.tabIndex = (stop ? button === stop : item === list.firstChild) ? 0 : -1;
   }
 }
 
-export function onChoice(choose) {
-  list.addEventListener("click", ({ target }) => {
-    const button = target.closest("button");
-    if (!button) return;
-    choose(button.value);
-    if (matchMedia("(max-width: 720px)").matches) byId("detail").scrollIntoView();
-  });
-  list.addEventListener("keydown", (event) => {
-    const item = event.target.closest("li");
-    const moves = {
-      ArrowUp: item.previousSibling,
-      ArrowDown: item.nextSibling,
-      Home: list.firstChild,
-      End: list.lastChild,
-    };
-    const button = moves[event.key]?.firstChild;
-    if (!button) return;
-    event.preventDefault();
-    button.focus();
-    choose(button.value);
-  });
+/** Tells whether the question is listed. */
+export function focusRow(question) {
+  rows.get(question)?.button.focus();
+  return has(question);
 }
+
+list.addEventListener("click", ({ target }) => {
+  const button = target.closest("button");
+  if (button) go({ question: button.value, at: null });
+});
+list.addEventListener("keydown", (event) => {
+  const item = event.target.closest("li");
+  const moves = {
+    ArrowUp: item.previousSibling,
+    ArrowDown: item.nextSibling,
+    Home: list.firstChild,
+    End: list.lastChild,
+  };
+  const button = moves[event.key]?.firstChild;
+  if (!button) return;
+  event.preventDefault();
+  button.focus();
+  if (!isNarrow()) go({ question: button.value, at: null }, true);
+});
+byId("search").addEventListener("keydown", (event) => {
+  if (event.key !== "ArrowDown") return;
+  event.preventDefault();
+  list.querySelector("button")?.focus();
+});

@@ -1,126 +1,128 @@
-// How the forecasters and the methods have done on resolved questions.
+// The scores of forecasters and methods: what each is called, what it means and how it is printed.
 
-import { bar, byId, forecasterOf, html, note, show, table } from "./dom.js";
-import { counted, number, percent, signed } from "./format.js";
+import { link } from "./address.js";
+import { bar, html, quoted, table } from "./dom.js";
+import { day, number, numbersLike, percent, signed } from "./format.js";
 
-const LOSSES = [
-  ["brier", "Brier", "Brier score"],
-  ["mae", "MAE", "mean absolute error"],
-  ["wis", "WIS", "weighted interval score"],
+const largest = (values) => Math.max(0, ...values.map(Math.abs));
+const brier = () => (value) => value.toFixed(3);
+
+export const lossFormat = (isBrier) => (isBrier ? brier() : number);
+
+/**
+ * `field` is that of a `score` event. `format(values)` gives the format for a column of them. The
+ * best is the highest, unless the score `rises` from best to worst.
+ */
+export const RATING = {
+  field: "rating",
+  name: "Rating",
+  meaning:
+    "Rating says how much better (+) or worse (−) a forecaster did than the mean of the others " +
+    "on the same questions. A short record is pulled towards the average, so that luck does not " +
+    "win. Where two 95% intervals overlap widely, their order may be chance.",
+  format: (values) => (value) => signed(value, largest(values) < 0.01 ? 4 : 3),
+};
+export const CONTRIBUTION = {
+  field: "contribution",
+  name: "Contribution",
+  meaning:
+    "Contribution says how much more error the crowd's mean would have had without the " +
+    "forecaster. Above zero, the crowd is better with them.",
+  format:
+    (values = [1]) =>
+    (value) =>
+      `${signed(100 * value, largest(values) < 0.02 ? 2 : 1)}%`,
+};
+export const LOSSES = [
+  {
+    field: "brier",
+    name: "Brier",
+    full: "Brier score",
+    meaning: "The Brier score is the squared error of the probabilities, from 0 at best to 2.",
+    format: brier,
+  },
+  {
+    field: "mae",
+    name: "MAE",
+    full: "Mean absolute error",
+    meaning: "MAE is the mean absolute error, or the usual distance from the outcome.",
+    format: numbersLike,
+  },
+  {
+    field: "wis",
+    name: "WIS",
+    full: "Weighted interval score",
+    meaning:
+      "WIS is the weighted interval score, an error that grows with the width of the intervals " +
+      "and with the distance by which they miss.",
+    format: numbersLike,
+  },
+].map((loss) => ({
+  ...loss,
+  rises: true,
+  meaning: `${loss.meaning} Lower is better, but it favours those who answered easier questions.`,
+}));
+export const RESOLVED = {
+  field: "resolved",
+  name: "Resolved",
+  meaning: "Resolved counts the questions that they answered and whose outcome is known.",
+  format: () => number,
+};
+export const SCORES = [
+  RATING,
+  CONTRIBUTION,
+  ...LOSSES,
+  {
+    field: "peer_score",
+    name: "Peer score",
+    rises: true,
+    meaning:
+      "The peer score estimates the Brier score before any outcome is known, from how the " +
+      "forecasters agree with each other. Lower is better.",
+    format: brier,
+  },
+  {
+    field: "weight",
+    name: "Weight",
+    meaning: "Weight is the share of the consensus that the newest model gives to the forecaster.",
+    format: () => percent,
+  },
+  RESOLVED,
+  {
+    field: "last_resolved",
+    name: "Last scored",
+    meaning: "Last scored is the cutoff of their newest resolved question.",
+    format: () => day,
+  },
 ];
-const MAX_LEANINGS = 4;
 
-const amount = (text) => html("span", { class: "amount" }, text);
+const valuesOf = ({ field }, rows) => rows.map((row) => row[field]).filter((x) => x != null);
 
-export function showRanking({ forecasters, total, next }) {
-  const has = (field) => forecasters.some((each) => each[field] != null);
-  const optional = (field, format) => (each) => (each[field] == null ? "–" : format(each[field]));
-  const top = Math.max(0.01, ...forecasters.map((each) => Math.abs(each.rating ?? 0)));
-  const rating = (value) => [
-    bar(Math.abs(value) / top, `roomy ${value < 0 ? "bad" : "good"}`),
-    amount(signed(value, top < 0.1 ? 3 : 2)),
+export const isKnown = (score, rows) => valuesOf(score, rows).length > 0;
+
+/** A table's column for a score of these rows. */
+export function columnOf(score, rows) {
+  const format = score.format(valuesOf(score, rows));
+  const cell = (row) => (row[score.field] == null ? "–" : format(row[score.field]));
+  return { name: score.name, cell };
+}
+
+/** A forecaster's whole id, which leads to their record. */
+export const forecasterOf = ({ forecaster, excluded }) => [
+  link({ tab: "forecasters", forecaster }, {}, quoted(forecaster)),
+  excluded && [" ", html("span", { class: "chip excluded" }, "excluded")],
+];
+
+/** How often things happened, beside the probability that they were given. */
+export function calibration(bins) {
+  const share = (field, colour) => (bin) => [
+    bar(bin[field], colour),
+    html("span", { class: "amount" }, percent(bin[field])),
   ];
   const columns = [
-    { name: "#", kind: "quiet", cell: (each) => String(each.rank) },
-    { name: "Forecaster", kind: "id", cell: forecasterOf },
-    {
-      name: "Rating",
-      hint: "Their edge over the mean of the other forecasts",
-      cell: optional("rating", rating),
-    },
-    ...LOSSES.filter(([field]) => has(field)).map(([field, name, hint], at) => ({
-      name,
-      hint: `The ${hint}; lower is better`,
-      kind: at ? "roomy" : "",
-      cell: optional(field, (value) => (field === "brier" ? value.toFixed(3) : number(value))),
-    })),
-    has("weight") && { name: "Weight", kind: "roomy", cell: optional("weight", percent) },
-    { name: "Resolved", cell: (each) => number(each.resolved) },
+    { name: "Chance given", kind: "text", cell: share("probability", "crowd") },
+    { name: "Happened", kind: "text", cell: share("frequency", "series-0") },
+    { name: "Cases", cell: (bin) => number(bin.count) },
   ];
-  const empty = note("Forecasters are ranked once a question has resolved.");
-  show(byId("forecasters"), total ? table(columns.filter(Boolean), forecasters) : empty);
-  show(byId("forecaster-count"), total && `${number(total)}, ranked by rating`);
-  byId("more-forecasters").hidden = !next;
-  byId("unlock").hidden = true;
-}
-
-/** For a reader who may see the consensus, but nothing of any forecaster. */
-export function showLockedRanking() {
-  show(byId("forecasters"), note("Forecasters and their forecasts are shown only with the token."));
-  show(byId("forecaster-count"));
-  byId("more-forecasters").hidden = true;
-  byId("unlock").hidden = false;
-}
-
-export function showMethods({ metrics }) {
-  const kinds = Object.entries(metrics?.kinds ?? {}).filter(([, each]) => each.methods.mean);
-  const isRival = metrics && metrics.method !== "mean";
-  show(byId("methods-title"), isRival ? `${metrics.method} against the mean` : "Against the mean");
-  const sections = kinds.map(([kind, each]) => comparison(metrics.method, kind, each));
-  const views = Object.entries(metrics?.views ?? {}).flatMap(([view, byKind]) =>
-    Object.values(byKind).map((each) => [view, each.loss_vs_consensus?.value]),
-  );
-  const scored = views.filter(([, ratio]) => ratio != null);
-  if (scored.length) {
-    const heading = html("h3", {}, "Each view's error, with the main consensus at 1");
-    const chart = bars(
-      scored,
-      (ratio) => ratio.toFixed(2),
-      () => "crowd",
-    );
-    sections.push(html("section", {}, heading, chart));
-  }
-  const empty = note("Methods are scored once a question has resolved.");
-  show(byId("methods"), sections.length ? sections : empty);
-}
-
-function comparison(method, kind, { methods, last_refit: refit }) {
-  const [, , loss] = LOSSES.find(([field]) => methods.mean[field] != null);
-  const ratios = Object.entries(methods).map(([name, each]) => [name, each.loss_vs_mean]);
-  const known = ratios.filter(([, ratio]) => ratio != null).sort((a, b) => a[1] - b[1]);
-  const { summary, leans_on: leansOn } = refit?.explanation ?? {};
-  const leanings = Object.entries(leansOn ?? {})
-    .filter(([, value]) => Math.abs(value) >= 0.005)
-    .sort((a, b) => Math.abs(b[1]) - Math.abs(a[1]))
-    .slice(0, MAX_LEANINGS)
-    .map(([name, value]) => [name.replaceAll("_", " "), value]);
-  const colour = (name) => (name === method ? "series-0" : "crowd");
-  return html(
-    "section",
-    {},
-    verdict(method, kind, methods[method]),
-    known.length && [
-      html("h3", {}, `${loss[0].toUpperCase()}${loss.slice(1)}, with the mean at 1`),
-      bars(known, (ratio) => ratio.toFixed(2), colour),
-    ],
-    leanings.length && [
-      html("h3", {}, "What it leans on"),
-      bars(
-        leanings,
-        (value) => signed(value, 2),
-        (_, value) => (value < 0 ? "series-1" : "series-0"),
-      ),
-    ],
-    summary && note(summary),
-  );
-}
-
-function verdict(method, kind, scores) {
-  if (!scores) return note(`No ${kind} question answered by ${method} has resolved yet.`);
-  const questions = counted(scores.resolved, `resolved ${kind} question`);
-  if (method === "mean" || scores.loss_vs_mean == null) return note(`Over ${questions}.`);
-  const gain = 1 - scores.loss_vs_mean;
-  const [way, colour] = gain < 0 ? ["more", "bad"] : ["less", "good"];
-  const figure = html("strong", { class: colour }, `${percent(Math.abs(gain))} ${way} error`);
-  return html("div", { class: "verdict" }, figure, note(`than the mean, over ${questions}`));
-}
-
-function bars(entries, format, colour) {
-  const top = Math.max(1e-9, ...entries.map(([, value]) => Math.abs(value)));
-  const cells = entries.flatMap(([name, value]) => [
-    html("span", { class: "id", title: name }, name),
-    bar(Math.abs(value) / top, colour(name, value)),
-    amount(format(value)),
-  ]);
-  return html("div", { class: "bars" }, cells);
+  return table(columns, bins);
 }
