@@ -34,8 +34,8 @@ class ShardKeys:
     def __init__(self, prefix: str, shard: int) -> None:
         self._base = f"{prefix}:{{{shard}}}"
         self.meta = f"{self._base}:meta"
-        """Hash: `format`, `owner`, `offset`, `cursor`, `outbox`, `settings`, `sinks`, `output`,
-        and the inventory of the other keys.
+        """Hash: `format`, `owner`, `caught_up`, `offset`, `cursor`, `outbox`, `settings`, `sinks`,
+        `output`, and the inventory of the other keys.
         """
         self.summaries = f"{self._base}:tallies"
         """Hash: domain → `DomainSummary`."""

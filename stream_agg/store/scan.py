@@ -13,22 +13,24 @@ from stream_agg.store.connection import Client
 from stream_agg.store.inventory import LostKeyError, require_all_keys
 from stream_agg.store.keys import ShardKeys
 from stream_agg.store.overview import Overview
-from stream_agg.store.questions import decode_state
+from stream_agg.store.questions import decode_questions
 
 _PAGE_QUESTIONS, _PAGE_BYTES = 250, 2**20
 """No shard can commit while Redis writes a reply."""
 _MARKS_CATCH_UP_FROM = 3
 """The workers of earlier formats do not say when they have caught up."""
 
-# The states of the first of the questions, until they add up to ARGV[1] bytes.
+# Both pieces of the first of the questions, until they add up to ARGV[1] bytes.
 _PAGE = """
-local states, room = {}, tonumber(ARGV[1])
+local pieces, room = {{}, {}}, tonumber(ARGV[1])
 for at = 2, #ARGV do
-  local state = redis.call('HGET', KEYS[1], ARGV[at]) or ''
-  states[at - 1], room = state, room - #state
+  for hash = 1, 2 do
+    local piece = redis.call('HGET', KEYS[hash], ARGV[at]) or ''
+    pieces[hash][at - 1], room = piece, room - #piece
+  end
   if room <= 0 then break end
 end
-return states
+return pieces
 """
 # A managed server may refuse INFO.
 _COPY = """
@@ -61,19 +63,18 @@ class _Copy(NamedTuple):
 def scan_states(overview: Overview, domain: str) -> Iterator[list[QuestionState]]:
     """Pages of the questions that have a consensus, in no order and perhaps with repeats.
 
-    Only one that is added or expires meanwhile may be left out. The states may lack their earlier
-    forecasts. Read them within `whole_shards`.
+    Only one that is added or expires meanwhile may be left out. Read them within `whole_shards`.
     """
     client = overview.client
     for keys in overview.keys:
-        cursor = None
+        cursor, hashes = None, (keys.states(domain), keys.earlier_forecasts(domain))
         while cursor != 0:
             cursor, found = client.zscan(keys.questions(domain), cursor or 0, count=_PAGE_QUESTIONS)
             names = [name for name, _ in found]
             while names:
-                stored = client.eval(_PAGE, 1, keys.states(domain), _PAGE_BYTES, *names)
-                yield [state for state in map(decode_state, filter(None, stored)) if state.estimate]
-                del names[: len(stored)]
+                pieces = client.eval(_PAGE, 2, *hashes, _PAGE_BYTES, *names)
+                yield [each.state for each in decode_questions(pieces) if each.state.estimate]
+                del names[: len(pieces[0])]
 
 
 @contextmanager

@@ -107,6 +107,17 @@ def test_the_state_of_a_release_is_exported_with_no_worker(redis, desk, project,
         }
 
 
+def test_the_start_of_a_long_record_is_exported(redis, desk):
+    owner = Owner(redis)
+    owner.overview.models.check_layout(1)
+    for second in range(200):
+        quantiles = {str(level / 20): second**2 / 7 + level for level in range(1, 20)}
+        owner.commit([forecast("a", second, quantiles=quantiles)])
+    assert owner.client.exists(owner.claim.keys.earlier_forecasts("default"))
+    desk.run(f"export --redis-url {redis.url} --parquet out.parquet --at {at(7.5)}")
+    assert [row["value"] for row in table("out.parquet")] == pytest.approx(range(8, 27))
+
+
 def test_a_hub_gets_the_files_of_replay_for_the_rounds_that_are_chosen(redis, desk):
     days = ("2024-05-04", "2024-05-11")
     hubs.configure(hubs.tasks_json(rounds=days))
