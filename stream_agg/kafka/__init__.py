@@ -1,7 +1,7 @@
 """Kafka, through librdkafka: clients, topics, the consumer group, fetching and publishing.
 
-Apart from brief ones that look things up, a worker has four consumers, so that none waits for
-another:
+Apart from those that look things up or serve the pacing topic, a worker has four consumers, so that
+none waits for another:
 
 - `group` stays in the consumer group. It fetches nothing and always polls, so an idle or blocked
   agent cannot get the worker evicted.
