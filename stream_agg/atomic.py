@@ -1,9 +1,10 @@
 """Writing a file so that it is never seen half written."""
 
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -34,11 +35,12 @@ def writing(path: Path) -> Iterator[BinaryIO]:
     """
     with blaming_for_writing(path):
         if path.exists() and not path.is_file():
-            opened: AbstractContextManager[BinaryIO] = path.open("wb")
-        else:
-            mode = path.stat().st_mode & 0o777 if path.exists() else 0o666
-            opened = replacing(path.resolve() if path.is_symlink() else path, mode)
-        with opened as file:
+            with path.open("wb") as pipe:
+                yield pipe
+            return
+        with replacing(path.resolve() if path.is_symlink() else path, 0o666) as file:
+            if path.exists():
+                shutil.copymode(path, file.name)
             yield file
 
 

@@ -46,6 +46,7 @@ def test_a_cluster_serves_refits_and_backups(apache_kafka, cluster, watched_rig,
     assert all(node.admin.dbsize() for node in cluster)
     assert worker.stop() == 0
 
+    assert "of 40 questions" in run(rig, "export", "--csv", tmp_path / "out.csv").stderr
     run(rig, "state", "backup", tmp_path / "backup")
     run(rig, "state", "restore", tmp_path / "backup", prefix="test-copy")
     assert [node.admin.acl_log() for node in cluster] == [[], [], []]
