@@ -58,7 +58,8 @@ class Board:
                 f"{event.method} v{event.model_version}" if event.model_version else event.method
             )
             outcome = "" if event.outcome is msgspec.UNSET else _plain(event.outcome)
-            cells = (name, event.status, event.forecasters, _forecast(event), outcome)
+            status = "blind round" if event.withheld == "hidden" else event.status
+            cells = (name, status, event.forecasters, _forecast(event), outcome)
             table.add_row(*map(_text, (*cells, method)))
         return table
 

@@ -8,14 +8,14 @@ const MAX_LEANINGS = 6;
 const WIDEST_DRAWN = 10;
 const FEWEST_QUESTIONS = 10; // With fewer, an interval can be narrow by luck alone.
 
-let newest = null;
+let newest = {};
 let beside = {};
 
-const scoredKinds = () => Object.entries(newest?.kinds ?? {}).filter(([, own]) => own.methods.mean);
+const scoredKinds = () => Object.entries(newest.kinds ?? {}).filter(([, own]) => own.methods.mean);
 const unscored = () => note("The consensus is scored once a question has resolved.");
 
-export function showAccuracy({ metrics }) {
-  newest = metrics;
+export function showAccuracy({ domain }, { metrics }) {
+  newest = { ...metrics, domain };
   const reports = scoredKinds().map(([kind, own]) => report(metrics, kind, own));
   show(byId("methods"), reports.length ? reports : card("Recent accuracy", unscored()));
   showVerdictOn(beside);
@@ -23,10 +23,11 @@ export function showAccuracy({ metrics }) {
 
 /** Beside a question stands the verdict on its own kind. */
 export function showVerdictOn(consensus) {
-  const { kind, view } = (beside = consensus);
+  const { domain, kind, view } = (beside = consensus);
   const own = scoredKinds().find(([name]) => name === kind)?.[1];
   show(byId("trust-title"), "Recent accuracy", view && " of the main view");
-  show(byId("verdicts"), own ? verdict(newest.method, kind, own.recent) : unscored());
+  const said = own ? verdict(newest.method, kind, own.recent) : unscored();
+  show(byId("verdicts"), domain === newest.domain && said);
 }
 
 /** Which side of 1 a ratio of errors is surely on, as the class of its colour. */

@@ -233,7 +233,7 @@ addEventListener("hashchange", () => {
   if (isLocked || !address().domain) return restart();
   if (followed === undefined) return domains && arrive(); // The start under way will draw.
   if (arrive() !== followed) restart();
-  else if (followed) attempt(refresh);
+  if (board.entry) attempt(refresh);
 });
 document.addEventListener("visibilitychange", restart);
 restart();

@@ -105,8 +105,8 @@ const accuracy = new Part({
   restMs: 3000,
   polled: true,
   query: () => (isShown("board") || isShown("accuracy")) && { domain: board.entry.domain },
-  draw: async (query, signal) => showAccuracy(await get("methods", query, signal)),
-  refuse: () => showAccuracy({}),
+  draw: async (query, signal) => showAccuracy(query, await get("methods", query, signal)),
+  refuse: (query) => showAccuracy(query, {}),
 });
 
 const ranking = new Part({
@@ -147,12 +147,11 @@ export function refresh(signal) {
 }
 
 /** Follow the feed and draw, until something fails or the signal aborts. */
-export async function follow(signal, onLive) {
-  const { promise: failure, reject: fail } = Promise.withResolvers();
+export function follow(signal, onLive) {
   const synced = Promise.withResolvers();
   let [heard, since] = [0, performance.now()];
-  notes.clear();
-  listen(scope(), signal, (name, event) => {
+
+  function hear(name, event) {
     if (name === "consensus") {
       heard += 1;
       note(event);
@@ -160,30 +159,45 @@ export async function follow(signal, onLive) {
       questions.isStale = question.isStale = true;
       synced.resolve();
     }
-  }).catch(fail);
-  await Promise.race([failure, synced.promise.then(() => refresh(signal))]);
-  onLive();
-  for (;;) {
-    await Promise.race([failure, sleep(TICK_MS)]);
-    if (!board.isPaused) {
-      notes.forEach(list.update);
-      notes.clear();
-    }
-    // The feed tells of one view only, and the others stand beside it.
-    question.isStale ||= Boolean(board.entry.views) && performance.now() > seen.time + VIEWS_MS;
-    refresh(signal).catch(fail);
+  }
+
+  function showRate() {
     const elapsed = performance.now() - since;
-    if (elapsed >= RATE_MS) {
-      const rate = Math.ceil((1000 * heard) / elapsed);
-      show(byId("rate"), !board.isPaused && rate && `${counted(rate, "update")}/s`);
-      [heard, since] = [0, performance.now()];
+    if (elapsed < RATE_MS) return;
+    const rate = Math.ceil((1000 * heard) / elapsed);
+    show(byId("rate"), !board.isPaused && rate && `${counted(rate, "update")}/s`);
+    [heard, since] = [0, performance.now()];
+  }
+
+  async function draw(fail) {
+    await synced.promise;
+    await refresh(signal);
+    if (!signal.aborted) onLive();
+    while (!signal.aborted) {
+      // A list that is on its way may be older than the notes, so they wait for it.
+      if (!board.isPaused && !questions.isLoading) {
+        notes.forEach(list.update);
+        notes.clear();
+      }
+      // The feed tells of one view only, and the others stand beside it.
+      question.isStale ||= Boolean(board.entry.views) && performance.now() > seen.time + VIEWS_MS;
+      refresh(signal).catch(fail); // A slow part must not hold up the others.
+      showRate();
+      await sleep(TICK_MS);
     }
   }
+
+  notes.clear();
+  return new Promise((_, fail) => {
+    listen(scope(), signal, hear).catch(fail);
+    draw(fail).catch(fail);
+  });
 }
 
 function note(event) {
   const isListed = list.has(event.question);
   if (isListed || notes.size < MAX_NOTES) notes.set(event.question, event);
   questions.isStale ||= !isListed || list.isFiltered();
-  question.isStale ||= event.question === shownQuestion() && event.version > seen.version;
+  const isSeen = event.question === seen.question && event.version <= seen.version;
+  question.isStale ||= event.question === shownQuestion() && !isSeen;
 }

@@ -22,6 +22,10 @@ export class Part {
     this.#spec = spec;
   }
 
+  get isLoading() {
+    return this.#loading !== null;
+  }
+
   /** A new query is answered at once, even on a paused page, and drops the one under way. */
   async refresh(signal, isPaused) {
     const { element, draw, refuse, restMs } = this.#spec;
@@ -45,7 +49,7 @@ export class Part {
     } finally {
       if (this.#loading?.stop === stop) this.#loading = null;
     }
-    // A request that was slow to answer, such as a search of a large domain, is repeated less often.
+    // A slow request, such as a search of a large domain, is repeated less often.
     const now = performance.now();
     this.#restsUntil = now + Math.max(restMs, REST_FACTOR * (now - started));
     this.#drawn = key;
