@@ -26,7 +26,7 @@ a consensus while they are open, and no outcome overtakes its forecasts.
 """
 _MOST_DOMAINS = 1000
 """Their names must fit in one record."""
-_ANSWER_SECONDS = 3.0
+_ANSWER_SECONDS = 5.0
 """A worker that is running says something within this time."""
 _RESTART_SECONDS = 30.0
 """Within this time, a worker that has died is restarted or another has taken its place."""
@@ -40,24 +40,24 @@ class Steps:
         self._room: dict[str, Room] = {}
         self._closes: defaultdict[str, list[float]] = defaultdict(list)
         self._is_refit_due = False
-        self.taken: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        self._taken: defaultdict[str, Counter[str]] = defaultdict(Counter)
         """For each domain, how many events of each sort this step has."""
 
     def ends_before(self, event: Event) -> bool:
         """Events that are dated after the sending began are live, and nothing holds them up."""
         if event.time >= self._now:
             return False
-        if len(self.taken) >= _MOST_DOMAINS:
+        if len(self._taken) >= _MOST_DOMAINS:
             return True
         if event.time == self._time:
             return False
-        closes, taken = self._closes.get(event.domain), self.taken.get(event.domain)
+        closes, taken = self._closes.get(event.domain), self._taken.get(event.domain)
         ends_question = isinstance(event.body, Resolution) or (closes and closes[0] < event.time)
         is_worth_it = taken and taken.total() >= _WORTH_A_STEP and self._room_in(event.domain)
         return self._is_refit_due or bool(ends_question and is_worth_it)
 
     def add(self, event: Event) -> None:
-        body, taken, closes = event.body, self.taken[event.domain], self._closes[event.domain]
+        body, taken, closes = event.body, self._taken[event.domain], self._closes[event.domain]
         sort = {Forecast: "forecasts", Resolution: "outcomes"}.get(type(body), "others")
         taken[sort] += 1
         self._is_refit_due |= taken[sort] >= self._room_in(event.domain).get(sort, inf)
@@ -67,10 +67,14 @@ class Steps:
         if isinstance(body, Declaration) and body.closes is not None:
             heappush(closes, body.closes)
 
+    def domains(self, *, of_all_steps: bool) -> list[str]:
+        """As many as a request can name."""
+        return list({**self._taken, **self._room} if of_all_steps else self._taken)[:_MOST_DOMAINS]
+
     def begin(self, room: dict[str, Room]) -> None:
         """Start the next step, with what the workers said of the last one's domains."""
         self._room |= room
-        self.taken.clear()
+        self._taken.clear()
         self._is_refit_due = False
 
     def _room_in(self, domain: str) -> Room:
@@ -112,7 +116,7 @@ class Pacer:
 
     def _end_step(self, steps: Steps, *, is_last: bool) -> None:
         self._flush()
-        request = Request(uuid.uuid4().hex, list(steps.taken)[:_MOST_DOMAINS], is_last)
+        request = Request(uuid.uuid4().hex, steps.domains(of_all_steps=is_last), is_last)
         try:
             steps.begin(self._ask(request).room)
         except _NoAnswerError as error:

@@ -45,7 +45,9 @@ _LEAST_ROOM = 0.01
 keep a refit one outcome away for the whole of a file.
 """
 
+_NO_STATUS = RefitStatus()
 _Summaries = Mapping[str, list[DomainSummary]]
+_Statuses = Mapping[tuple[str, Kind], RefitStatus]
 
 
 @dataclass
@@ -146,9 +148,10 @@ class PacingResponder:
         request = task.request
         yield from self._read_input(task)
         yield from self._apply_logs()
-        summaries = self._summaries_of(request.domains)
+        before = self._overview.models.refit_statuses()
+        summaries = {domain: self._overview.summaries_of(domain) for domain in request.domains}
         scopes = by_scope(summaries)
-        while left := self._scheduler.hurry(self._outstanding_refits(scopes)):
+        while left := self._scheduler.hurry(self._outstanding_refits(scopes, before), task.began):
             yield left
         if request.is_last:
             yield from self._apply_logs()
@@ -177,14 +180,16 @@ class PacingResponder:
         ):
             yield left
 
-    def _outstanding_refits(self, scopes: _Summaries) -> Iterator[tuple[str, Kind]]:
-        """Those that the evidence of these summaries calls for. A refit may have seen more."""
+    def _outstanding_refits(
+        self, scopes: _Summaries, before: _Statuses
+    ) -> Iterator[tuple[str, Kind]]:
+        """Those that these summaries call for, and that have not been made since `before`."""
         settings, statuses = self._overview.settings, self._overview.models.refit_statuses()
         for (scope, summaries), kind in product(scopes.items(), KINDS):
-            status, method = statuses.get((scope, kind), RefitStatus()), settings.method_for(scope)
-            attempt, count = status.attempt, evidence_count(method, kind, summaries)
-            is_past = attempt.method == method.name and attempt.seen > count
-            is_due = not is_past and is_refit_due(settings, scope, kind, status, summaries, now=0)
+            old, status = (each.get((scope, kind), _NO_STATUS) for each in (before, statuses))
+            count = evidence_count(settings.method_for(scope), kind, summaries)
+            is_made = status.attempted_at != old.attempted_at and status.attempt.seen >= count
+            is_due = not is_made and is_refit_due(settings, scope, kind, status, summaries, now=0)
             if is_due or not status.announced:
                 yield scope, kind
 
@@ -197,12 +202,7 @@ class PacingResponder:
             ):
                 yield left
 
-    def _room(
-        self,
-        domain: str,
-        shards: list[DomainSummary],
-        statuses: Mapping[tuple[str, Kind], RefitStatus],
-    ) -> Room:
+    def _room(self, domain: str, shards: list[DomainSummary], statuses: _Statuses) -> Room:
         """A domain that the shards have refused has nothing to learn."""
         room: Room = {}
         sizes: Room = {}
@@ -210,15 +210,12 @@ class PacingResponder:
         scopes = by_scope({domain: shards}) if shards else {}
         for (scope, summaries), kind in product(scopes.items(), kinds):
             if learns(method := self._overview.settings.method_for(scope), kind):
-                attempt = statuses.get((scope, kind), RefitStatus()).attempt
+                attempt = statuses.get((scope, kind), _NO_STATUS).attempt
                 basis, count = method.learns_from, evidence_count(method, kind, summaries)
                 own = attempt.room(method, count)
                 room[basis] = min(own, room.get(basis, own))
                 sizes[basis] = max(attempt.size or count, sizes.get(basis, 0))
         return {basis: max(room[basis], int(_LEAST_ROOM * sizes[basis]), 1) for basis in room}
-
-    def _summaries_of(self, domains: list[str]) -> _Summaries:
-        return {domain: self._overview.summaries_of(domain) for domain in domains}
 
     def _ends(self, partitions: set[Partition]) -> Offsets:
         """By a client of its own, since a broker answers nothing else while it holds a fetch."""

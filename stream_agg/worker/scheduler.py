@@ -40,6 +40,7 @@ _POLL_FACTOR = 400
 _BACKOFF_FACTOR = 4
 """A job backs off for so many times its processor time, so a domain takes a fifth of a core."""
 _REPORT_BACKOFF_SECONDS = 1.0
+_HURRIED_FAILURES = 3
 _PACED_REPORT_SECONDS = 4.0
 """Is added to the backoff of a report while a sender keeps pace, since refits wait behind it."""
 _BACKOFF_PER_QUESTION = 0.003
@@ -85,7 +86,8 @@ class Scheduler:
         self._checkpoint_at = self._poll_at = 0.0
         self._backoff_until: dict[Job, float] = {}
         self._failures: dict[Job, int] = {}
-        self._hurried: list[tuple[str, Kind]] = []
+        self._failed_at: dict[Job, float] = {}
+        self._hurried: dict[tuple[str, Kind], None] = {}
         self.wakeup = threading.Event()
         self.paced_until: dict[str, float] = {}
         """Until then a domain is refitted only by `hurry`, and so never on half of a step."""
@@ -116,22 +118,27 @@ class Scheduler:
         finally:
             self._background.close()
 
-    def hurry(self, refits: Iterable[tuple[str, Kind]]) -> int:
+    def hurry(self, refits: Iterable[tuple[str, Kind]], since: float) -> int:
         """From another thread: have these refits made with no backoff. Return how many will be.
 
-        One that has just failed here is left out, so that nobody waits for it.
+        Nobody is to wait for one that has failed here since that time, or that keeps failing.
         """
-        self._hurried = wanted = [job for job in refits if job not in self._failures]
+        wanted = [
+            job
+            for job in refits
+            if self._failed_at.get(job, -inf) < since
+            and self._failures.get(job, 0) < _HURRIED_FAILURES
+        ]
         if wanted:
+            self._hurried.update(dict.fromkeys(wanted))
             self.wakeup.set()
         return len(wanted)
 
     def _refit_hurried(self) -> None:
         """The models are checkpointed later, since most are replaced in a moment."""
-        hurried, self._hurried = self._hurried, []
-        for job in hurried if hurried and self._is_caught_up() else ():
-            if job not in self._failures:
-                self._attempt(job, partial(self._refit, job[1], may_save=False))
+        for job in list(self._hurried) if self._hurried and self._is_caught_up() else ():
+            self._attempt(job, partial(self._refit, job[1], may_save=False))
+            del self._hurried[job]
 
     def _do_due_jobs(self) -> float:
         """Return the seconds to leave before the next poll."""
@@ -251,6 +258,7 @@ class Scheduler:
             if self._stopping.is_set():
                 return
             failures = self._failures[job] = self._failures.get(job, 0) + 1
+            self._failed_at[job] = time.monotonic()
             backoff = min(2.0 ** min(failures, 20), self._settings.refit_seconds)
             what = "a refit failed, and the last model stays" if job[1] else "a report failed"
             log.error("%s: %s", what, error, extra=_naming(job[0]))

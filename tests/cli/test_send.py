@@ -5,13 +5,16 @@ import signal
 import subprocess
 import threading
 import time
+from contextlib import suppress
 
+import pytest
 from click.testing import CliRunner
 
 from stream_agg.cli.main import cli
 from tests.security.operating import crowd, run, says
 from tests.services.rig import STREAM_AGG, as_bytes, newest, wait_for
 from tests.streams import Replayed, assert_same, forecast, resolution
+from tests.toy_methods import install
 
 
 def written(path, events):
@@ -82,6 +85,30 @@ def test_two_workers_beside_live_traffic_learn_all_that_a_replay_learns(make_rig
     assert len({event["model_version"] for event in replayed.consensus.values()}) > 8
 
 
+@pytest.mark.chaos
+def test_pace_is_kept_although_one_of_two_workers_is_killed(make_rig, tmp_path):
+    rig, events = make_rig(shards=4, partitions=2), crowd(0, 40)
+    workers = [rig.start(wait=False), rig.start()]
+    wait_for(lambda: all(each.metric("stream_agg_shards_owned") == 2 for each in workers))
+    command = [*STREAM_AGG, "send", written(tmp_path / "history", events), "--rate=60"]
+    with subprocess.Popen(command, env=rig.environment(), stderr=subprocess.PIPE) as sender:
+        wait_for(lambda: sum(rig.ends("resolutions")) > 8)
+        workers[0].kill()
+        assert sum(rig.ends("resolutions")) < 32
+        assert sender.communicate(timeout=120)[1] == b"sent 272 events\n"
+    assert_same(rig.consensus(), Replayed(events, method="auto").consensus)
+
+
+@pytest.mark.chaos
+def test_a_refit_that_keeps_failing_is_not_waited_for(make_rig, tmp_path):
+    rig, events = make_rig(shards=1, partitions=1), crowd(0, 10)
+    (tmp_path / "fault").write_text("raises")
+    worker = rig.start(method="shifted", variables=install(tmp_path))
+    assert run(rig, "send", written(tmp_path / "history", events)).stderr == "sent 68 events\n"
+    assert len(rig.consensus()) == 10
+    assert worker.metric("stream_agg_refits_total", result="failed") >= 3
+
+
 def test_all_is_sent_although_the_worker_freezes_midway(make_rig):
     rig, lines = make_rig(shards=1, partitions=1), [as_bytes(x) + b"\n" for x in crowd(0, 8)]
     worker, command = rig.start(), [*STREAM_AGG, "send", "-", "--stall-seconds=5"]
@@ -99,10 +126,10 @@ def test_all_is_sent_although_the_worker_freezes_midway(make_rig):
 
 
 def test_history_is_sent_without_a_worker_after_a_wait_for_one(make_rig, tmp_path):
-    rig, events = make_rig(connect_timeout_seconds=4), crowd(0, 4)
+    rig, events = make_rig(connect_timeout_seconds=6), crowd(0, 4)
     waiting, giving_up, _ = run(rig, "send", written(tmp_path / "h", events)).stderr.splitlines()
     assert waiting.startswith("no worker is running")
-    assert waiting.endswith("waiting up to 4 s for one")
+    assert waiting.endswith("waiting up to 6 s for one")
     assert "sending the rest at once" in giving_up
     assert sum(rig.ends("forecasts") + rig.ends("resolutions")) == len(events)
 
@@ -111,11 +138,13 @@ def test_a_terminal_shows_how_far_a_slow_sending_has_come(make_rig, tmp_path):
     rig, (screen, terminal) = make_rig(), pty.openpty()
     path = written(tmp_path / "history", crowd(0, 2))
     command = [*STREAM_AGG, "send", path, "--no-wait", "--rate=20"]
-    subprocess.run(command, env=rig.environment() | {"TERM": "xterm"}, stderr=terminal, check=True)
-    shown = os.read(screen, 2**16).decode()
-    for each in (screen, terminal):
-        os.close(each)
-    assert "events up to 2023-11-14" in shown
+    environment, shown = rig.environment() | {"TERM": "xterm"}, b""
+    with subprocess.Popen(command, env=environment, stderr=terminal), suppress(OSError):
+        os.close(terminal)
+        while more := os.read(screen, 4096):
+            shown += more
+    os.close(screen)
+    assert b"events up to 2023-11-14" in shown
     stamps = [x.timestamp()[1] for role in ("forecasts", "resolutions") for x in rig.records(role)]
     assert max(stamps) - min(stamps) >= 450
 

@@ -11,7 +11,7 @@ def ends(events, room, now=START + 10**6):
     for at, event in enumerate(event for batch in batches(events) for event in batch.events):
         if steps.ends_before(event):
             found.append(at)
-            steps.begin(dict.fromkeys(steps.taken, room))
+            steps.begin(dict.fromkeys(steps.domains(of_all_steps=False), room))
         steps.add(event)
     return found
 
