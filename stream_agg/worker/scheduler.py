@@ -364,9 +364,10 @@ class Scheduler:
     def _show(self, statuses: _Statuses, reported: dict[str, int]) -> None:
         """Mirror in Prometheus the models that every shard has, and what any worker reported."""
         for labels, status in statuses.items():
-            if status.fitted and status.announced and not split_scope(labels[0])[1]:
-                self._metrics.refit_success.labels(*labels).set(status.succeeded_at)
+            if status.announced and not split_scope(labels[0])[1]:
                 self._metrics.model_version.labels(*labels).set(status.fitted)
+                if status.fitted:
+                    self._metrics.refit_success.labels(*labels).set(status.succeeded_at)
         for domain, version in reported.items():
             if self._shown.get(domain) != version and (event := self._models.metrics(domain)):
                 self._metrics.show_accuracy(msgspec.json.decode(event, type=MetricsEvent))

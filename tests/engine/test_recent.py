@@ -25,7 +25,7 @@ def rounds(count, series=20, start=0, centre=100.0):
     return events
 
 
-def by_hand(events, consensus, names):
+def by_hand(events, consensus, names, within=1e-9):
     """The summed losses of the consensus over those of the mean and of the median."""
     given = {name: [] for name in names}
     for event in events:
@@ -36,7 +36,7 @@ def by_hand(events, consensus, names):
         for name, crowd in given.items()
         if (final := consensus["default", name])
     )
-    return pytest.approx([own / mean, own / median])
+    return pytest.approx([own / mean, own / median], abs=within)
 
 
 def recent_of(result, kind="numeric"):
