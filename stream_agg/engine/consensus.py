@@ -341,7 +341,7 @@ def estimates(
     rows = zip(*(x.tolist() for x in (*columns, panel.baseline, panel.scale)), strict=True)
     for at, (sample, time, row) in enumerate(zip(samples, times, rows, strict=True)):
         ready, values, band, quartiles, baseline, scale = row
-        used = fit if ready else None
+        used = fit if ready and aggregator.model is not None else None
         yield Estimate(
             method if ready else stand_in,
             used.version if used else 0,

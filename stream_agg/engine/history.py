@@ -14,6 +14,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from stream_agg.engine.explanation import figure_of
 from stream_agg.engine.log import decode_items, encode_item
 from stream_agg.engine.sample import Estimate
 from stream_agg.events.kinds import Kind
@@ -68,7 +69,8 @@ class Point(Struct, array_like=True, gc=False):
         """
         assert self.heading
         if isinstance(labels := self.heading.labels, bytes) and labels:
-            return [self.time, *(self.values[at] for at in _nearest(labels))]
+            ends = (self.values[at] for at in _nearest(labels))
+            return [self.time, *figure_of(self.estimate()), *ends]
         return [self.time, *self.values, *self.band[:1], *self.band[-1:]]
 
 
@@ -202,6 +204,6 @@ def _fits(labels: Labels, newest: Labels) -> bool:
 
 @lru_cache(maxsize=256)
 def _nearest(levels: bytes) -> list[int]:
-    """The columns whose levels are nearest to 0.5, 0.05 and 0.95."""
+    """The columns whose levels are nearest to 0.05 and 0.95."""
     given = np.array(unpack_levels(levels))
-    return [int(np.abs(given - level).argmin()) for level in (0.5, 0.05, 0.95)]
+    return [int(np.abs(given - level).argmin()) for level in (0.05, 0.95)]

@@ -136,3 +136,8 @@ def test_a_corrected_outcome_shows_from_its_own_time():
     events = [forecast("a", 1, value=1), resolution(2, outcome=5), resolution(4, outcome=6)]
     result = Replayed(events)
     assert [looked_up(result, time).get("outcome") for time in (1, 3, 4)] == [None, 5, 6]
+
+
+def test_the_drawn_median_lies_between_the_levels_that_are_given():
+    result = Replayed([forecast("a", 1, quantiles={"0.25": 10, "0.75": 30})], method="median")
+    assert points(result)[-1].outline() == pytest.approx([START + 1, 20, 10, 30])

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from stream_agg.engine import consensus as computing
+from stream_agg.methods.aggregator import Aggregator
 from tests.streams import Replayed, exclusion, forecast, question, resolution
 
 METHOD = "trimmed_mean"
@@ -177,3 +179,11 @@ def test_a_large_series_is_not_absurd():
     events = rounds(5) + odd([0.9e9, 1e9, 1.1e9, 1.2e9, 1.6e9], 3e9)
     result = replayed(events)
     assert values_of(recent_of(result)) == by_hand(events, result.consensus, resolved(events))
+
+
+def test_a_consensus_names_no_model_that_failed_to_load(monkeypatch):
+    monkeypatch.setattr(computing, "aggregator_of", lambda method, fit: Aggregator(method))
+    result = Replayed(rounds(4), method="auto")
+    assert result.metrics["default"]["kinds"]["numeric"]["model"]["version"] > 0
+    assert {event["model_version"] for event in result.feed} == {0}
+    assert (recent_of(result)["questions"], recent_of(result)["without_model"]) == (0, 80)
