@@ -59,7 +59,7 @@ def test_a_demo_in_the_background_beats_the_mean_and_cleans_up_at_sigint(tmp_pat
 
         def has_learned():
             metrics = urllib.request.urlopen(f"{url}metrics", timeout=30).read().decode()
-            ratios = re.findall(r'loss_ratio{.*method="auto",pool="mean"} (.*)', metrics)
+            ratios = re.findall(r'agg_loss_ratio{.*method="auto",pool="mean"} (.*)', metrics)
             return len(ratios) == 2 and max(map(float, ratios)) < 0.9
 
         wait_for(has_learned, every=0.5)

@@ -184,6 +184,6 @@ def test_a_large_series_is_not_absurd():
 def test_a_consensus_names_no_model_that_failed_to_load(monkeypatch):
     monkeypatch.setattr(computing, "aggregator_of", lambda method, fit: Aggregator(method))
     result = Replayed(rounds(4), method="auto")
-    assert result.metrics["default"]["kinds"]["numeric"]["model"]["version"] > 0
+    assert result.metrics["default"]["kinds"]["numeric"]["last_refit"]["model_version"] > 0
     assert {event["model_version"] for event in result.feed} == {0}
     assert (recent_of(result)["questions"], recent_of(result)["without_model"]) == (0, 80)
