@@ -57,12 +57,13 @@ def main():
     # A round closes only once a later event has come, so the history goes on until one has.
     split = min(each["time"] for each in events if each["time"] > last_close)
     replay = Replayed(events, method="auto").replay
+    settings = replay.settings
     for (domain,), metrics in sorted(live_metrics(events, split).items()):
         [(kind, live)] = metrics["kinds"].items()
         keys = [key for key, close in closes.items() if key[0] == domain and close > split]
         samples = list(filter(None, (replay.shard.states[key].scored for key in keys)))
         results = list(filter(None, results_of(samples)))
-        expected = recent(results, replay.settings.method_for(domain), kind)
+        expected = recent(results, settings.method_for(domain), kind, settings.training_window)
         print(f"{domain}: {live['recent']['questions']} questions, of {len(results)} live ones")
         for name in ("loss_vs_mean", "loss_vs_median"):
             value, low, high = live["recent"][name].values()

@@ -355,6 +355,7 @@ def estimates(
             scale,
             cdf=consensus.cdfs[at].tolist() if at in consensus.cdfs else [],
             explanation=told.get(at),
+            model_time=used.time if used else inf,
         )
 
 

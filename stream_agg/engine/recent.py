@@ -4,8 +4,10 @@ Nothing is stored for this. The window's samples already follow corrections, voi
 they are scored again for a report, and a worker remembers the result for as long as a sample stays.
 """
 
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +25,10 @@ from stream_agg.methods.directory import Directory
 RECENT_QUESTIONS = 500
 _PERIODS = 10
 """For the interval, neighbouring cutoffs are joined into at most so many periods."""
+_TIMES_THE_USUAL = 3
+"""An overrun model has missed more than so many times the outcomes that the others have."""
+_TIME_TO_LEARN = 3600
+"""An outcome that came within so many seconds of a cutoff is not counted as missed."""
 
 
 class Result(NamedTuple):
@@ -30,6 +36,8 @@ class Result(NamedTuple):
 
     method: str
     has_model: bool
+    model_time: float
+    resolved: float
     series: str
     cutoff: float
     loss: float
@@ -40,7 +48,7 @@ class Result(NamedTuple):
     covered_90: float
 
 
-_NUMBERS = Result._fields[4:]
+_NUMBERS = Result._fields[6:]
 
 
 def kept_for(training_window: int) -> int:
@@ -65,15 +73,33 @@ def _scored_together(samples: Sequence[Sample]) -> Iterator[tuple[str, Result]]:
     numbers = np.array([columns.get(name, absent)[-len(samples) :] for name in _NUMBERS])
     for sample, own in zip(samples, numbers.T.tolist(), strict=True):
         assert sample.estimate
-        made_by = sample.estimate.method, bool(sample.estimate.model_version)
-        series = sample.series or sample.question
-        yield sample.question, Result(*made_by, series, sample.cutoff, *own)
+        estimate, series = sample.estimate, sample.series or sample.question
+        made_by = estimate.method, bool(estimate.model_version), estimate.model_time
+        yield sample.question, Result(*made_by, sample.resolved, series, sample.cutoff, *own)
 
 
-def recent(results: Sequence[Result], method: Method, kind: Kind) -> Recent:
+def _with_a_model(results: Sequence[Result], patience: float) -> list[Result]:
+    """Those whose consensus had a model, unless a backlog overran it.
+
+    While one model is fitted, a backlog can move on by a year, and what that model then does says
+    little of the method. `patience` is how many outcomes a model may miss by design. Where all lag,
+    as when outcomes are sent long after their dates, all count.
+    """
+    served = sorted((each.model_time, each.cutoff) for each in results if each.has_model)
+    last_cutoffs, outcomes = dict(served), sorted(each.resolved for each in results)
+    missed = {
+        time: max(bisect(outcomes, cutoff - _TIME_TO_LEARN) - bisect(outcomes, time), 0)
+        for time, cutoff in last_cutoffs.items()
+    }
+    most = max(patience, _TIMES_THE_USUAL * median_low(missed.values() or [0]))
+    return [each for each in results if each.has_model and missed[each.model_time] <= most]
+
+
+def recent(results: Sequence[Result], method: Method, kind: Kind, window: int) -> Recent:
     """Sum up the results that speak of the domain's present method, whatever their order."""
     own = [each for each in sorted(results) if each.method in (method.name, fallback(kind).name)]
-    counted = [each for each in own if each.has_model] if learns(method, kind) else own
+    patience = method.patience * kept_for(window)
+    counted = _with_a_model(own, patience) if learns(method, kind) else own
     rows = {name: np.array([getattr(each, name) for each in counted]) for name in _NUMBERS}
     cutoffs = np.array([each.cutoff for each in counted])
     rows |= {

@@ -163,7 +163,9 @@ class Replay:
         for domain in sorted(self.shard.summaries):
             report = self.domain_report(domain)
             yield from report.score_events()
-            yield report.metrics_event(self.evidence.newest_results)
+            yield report.metrics_event(
+                self.evidence.newest_results, self.settings.window_for(report.domain)
+            )
 
     def domain_report(self, domain: str) -> DomainReport:
         shard = self.shard

@@ -123,10 +123,13 @@ class DomainReport:
         """Over all time."""
         return Leaderboard.of(self.score_events(), sort, self._resolved(), None)
 
-    def metrics_event(self, newest: Callable[[str, Kind], Iterable[Result | None]]) -> MetricsEvent:
+    def metrics_event(
+        self, newest: Callable[[str, Kind], Iterable[Result | None]], window: int
+    ) -> MetricsEvent:
         """How the consensus has scored, for each kind of question that has had a forecast.
 
-        `newest` gives the results of a domain's `RECENT_QUESTIONS`.
+        `newest` gives the results of a domain's `RECENT_QUESTIONS`. `window` is its setting
+        `training_window`.
         """
         seen = {kind for summary in self.summaries for kind in summary.forecasts}
         return MetricsEvent(
@@ -137,7 +140,9 @@ class DomainReport:
             resolved=self._resolved(),
             late_forecasts=sum(summary.late for summary in self.summaries),
             kinds={
-                kind: self._kind_metrics(kind, list(filter(None, newest(self.domain, kind))))
+                kind: self._kind_metrics(
+                    kind, list(filter(None, newest(self.domain, kind))), window
+                )
                 for kind in KINDS
                 if kind in seen
             },
@@ -155,7 +160,7 @@ class DomainReport:
         }
         return {kind: _view_metrics(rows) for kind, rows in found.items() if rows}
 
-    def _kind_metrics(self, kind: Kind, newest: Sequence[Result]) -> KindMetrics:
+    def _kind_metrics(self, kind: Kind, newest: Sequence[Result], window: int) -> KindMetrics:
         by_method = self._graded_rows(kind, "methods")
         methods = {name: _method_scores(kind, rows) for name, rows in by_method.items()}
         calibration = [
@@ -169,7 +174,7 @@ class DomainReport:
             refit = Refit(
                 fit.method, fit.version, format_time(fit.time), fit.questions, explanation
             )
-        lately = recent(newest, self.method, kind)
+        lately = recent(newest, self.method, kind, window)
         return KindMetrics(
             methods=methods, calibration=calibration, last_refit=refit, recent=lately
         )

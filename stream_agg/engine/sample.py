@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from functools import reduce
 from itertools import compress, starmap
-from math import isnan, nan
+from math import inf, isnan, nan
 from operator import attrgetter, iadd
 
 import numpy as np
@@ -78,6 +78,8 @@ class Estimate(Struct, array_like=True, gc=False):
     lacks_quorum: bool = False
     """If so, its numbers are neither published nor scored."""
     explanation: Explanation | None = None
+    model_time: float = inf
+    """The newest event time in its model's evidence, if that is known."""
 
 
 class Sample(Struct, array_like=True, gc=False):

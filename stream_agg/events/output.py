@@ -133,7 +133,7 @@ class Recent(Struct, kw_only=True, gc=False):
     questions: int
     """How many of them count. For a method that learns, only those whose consensus had a model."""
     without_model: int
-    """How many do not count for want of a model."""
+    """How many do not count for want of a model, or because a backlog had overrun theirs."""
     absurd: int
     """On how many questions the ratios leave out an absurd loss."""
     loss_vs_mean: Ratio | None

@@ -93,7 +93,8 @@ class Jobs:
         }
         self._last_reports[domain] = (report.version, set(events))
         changed = [event for digest, event in events.items() if digest not in published]
-        metrics = report.metrics_event(self._recent.newest_results)
+        window = self._overview.settings.window_for(report.domain)
+        metrics = report.metrics_event(self._recent.newest_results, window)
         scores = [(event.key(), encode(event)) for event in changed]
         return Report(report.version, scores, (metrics.key(), encode(metrics)))
 

@@ -30,12 +30,14 @@ def losses(rng, rounds, series, by_round=0.0, by_series=0.0, memory=0.0, sizes=0
 
 def of_newest(loss, pool):
     results = [
-        Result("median", False, str(series), cutoff, own, other, other, np.inf, 0, 0)
+        Result(
+            "median", False, np.inf, cutoff, str(series), cutoff, own, other, other, np.inf, 0, 0
+        )
         for (cutoff, series), own, other in zip(
             np.ndindex(loss.shape), loss.flat, pool.flat, strict=True
         )
     ]
-    return recent(results, Median(), "numeric").loss_vs_mean
+    return recent(results, Median(), "numeric", 2000).loss_vs_mean
 
 
 def in_groups(shape):

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 
 from stream_agg.engine import consensus as computing
+from stream_agg.engine.recent import Result
+from stream_agg.engine.recent import recent as summed_up
+from stream_agg.methods import create
 from stream_agg.methods.aggregator import Aggregator
-from tests.streams import Replayed, exclusion, forecast, question, resolution
+from tests.streams import START, Replayed, exclusion, forecast, question, resolution
 
+DAY = 86_400
 METHOD = "trimmed_mean"
 VIEWS = {"trial": {"method": "median"}}
 SPREADS = {"a": 1, "b": 2, "c": 3, "d": 6, "e": 9}
@@ -94,6 +98,36 @@ def test_a_consensus_without_a_model_is_not_held_against_a_method_that_learns():
     ]
     held = [band["0.05"] <= outcome <= band["0.95"] for band, outcome in banded]
     assert recent["coverage_90"] == pytest.approx(np.mean(held))
+
+
+@pytest.mark.parametrize(
+    ("last_known", "seconds_apart", "counted"),
+    [
+        pytest.param(lambda at: at - 1, DAY, 400, id="in step"),
+        pytest.param(lambda at: at - 1 if at >= 28 else -50, DAY, 120, id="a backlog at first"),
+        pytest.param(lambda at: 9.5 if 22 <= at < 28 else at - 1, DAY, 340, id="a backlog later"),
+        pytest.param(lambda at: at - 8, DAY, 400, id="all outcomes are sent late"),
+        pytest.param(lambda at: at - 1 if at >= 28 else -50, 1, 400, id="a slow refit, live"),
+    ],
+)
+def test_a_model_that_a_backlog_overran_does_not_count(last_known, seconds_apart, counted):
+    """Forty rounds of ten questions. Each round's model knows the rounds up to `last_known`."""
+    results = [
+        Result("auto", True, known, cutoff + 0.5, str(series), cutoff, 1, 2, 2, np.inf, 0, 0)
+        for at in range(40)
+        for cutoff, known in [(at * seconds_apart, last_known(at) * seconds_apart + 0.5)]
+        for series in range(10)
+    ]
+    found = summed_up(results, create("auto"), "numeric", 2000)
+    assert (found.questions, found.without_model) == (counted, 400 - counted)
+
+
+@pytest.mark.parametrize("method", ["auto", "inverse_mse", "partial_information"])
+def test_a_replay_overruns_no_model(method):
+    start = 1000 * START
+    events = [each | {"time": start + 3600 * (each["time"] - start)} for each in rounds(130, 4)]
+    recent = recent_of(Replayed(events, method=method))
+    assert (recent["questions"], recent["without_model"]) == (500, 0)
 
 
 def test_the_pools_leave_out_whom_the_consensus_left_out():
