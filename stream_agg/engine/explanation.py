@@ -58,6 +58,8 @@ def explanation_from(again: Estimate | None, published: Estimate) -> Explanation
     if not (again and again.explanation):
         return Explanation([(_NOT_RECORDED, figure_of(published))])
     is_same = (again.method, again.labels) == (published.method, published.labels)
+    if is_same and again.values == published.values:
+        return again.explanation
     if is_same and np.allclose(again.values, published.values, rtol=1e-9, atol=0):
         *steps, (last, _) = again.explanation.steps
         return replace(again.explanation, steps=[*steps, (last, figure_of(published))])
