@@ -1,7 +1,7 @@
 """A small made-up stream with every kind of question, for the tests of `Engine`.
 
-`engine-format-2.saved` is `Engine()` after all of `events()`. Every later release must open that
-file, so it is never made again.
+Each `engine-format-N.saved` is `Engine()` after all of `events()`. Every later release must open
+those files, so they are never made again.
 """
 
 import random

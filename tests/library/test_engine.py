@@ -175,8 +175,10 @@ def test_a_newer_damaged_or_foreign_file_is_refused(tmp_path, spoil, message):
         Engine.load(tmp_path / "engine")
 
 
-def test_an_engine_that_an_earlier_release_saved_opens_whole(caplog):
-    engine, unlearned = Engine.load(SAVED), Replayed(crowd.events())
+@pytest.mark.parametrize("version", range(2, FORMAT + 1))
+def test_a_saved_engine_of_each_format_opens_whole(caplog, version):
+    engine = Engine.load(SAVED.with_name(f"engine-format-{version}.saved"))
+    unlearned = Replayed(crowd.events())
     scores = newest([e for e in engine.reports() if e["type"] == "score"], "domain", "forecaster")
     for key, expected in unlearned.scores.items():
         for name in ("resolved", "brier", "mae", "wis", "excluded"):

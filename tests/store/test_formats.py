@@ -2,6 +2,7 @@
 
 Each `format-N/` was made by `make_fixture.py` and is never made again: a backup of Redis part-way
 through a stream, the shard topic, from format 2 on the checkpoint topic, and what was published.
+From format 3 on, it also has the settings.
 """
 
 import base64
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from stream_agg.engine.format import FORMAT
 from stream_agg.engine.leaderboard import ALL_TIME, Selection
 from stream_agg.engine.presenting import consensus_at, consensus_event
 from stream_agg.engine.refits import aggregator_of, newest_announced
@@ -21,6 +23,7 @@ from stream_agg.events.output import encode
 from stream_agg.events.times import parse_time
 from stream_agg.kafka.publisher import Publisher
 from stream_agg.kafka.shard_reader import ShardRecord
+from stream_agg.kafka.topics import ensure_topics
 from stream_agg.store.connection import connect
 from stream_agg.store.copies.backup import restore
 from stream_agg.store.overview import Overview
@@ -32,9 +35,9 @@ from stream_agg.worker.checkpoints import ModelCheckpointer, checkpoint_topic
 from stream_agg.worker.jobs import Jobs
 from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.turns import Turns
-from tests.services.released import COMMITS
 from tests.streams import assert_same
 
+FORMATS = range(1, FORMAT + 1)
 SHARDS = 2
 NEW_SCORES = (
     *("contribution", "time_averaged_contribution", "last_resolved"),
@@ -43,7 +46,7 @@ NEW_SCORES = (
 NUMBERS = ("probability", "probabilities", "value", "quantiles")
 
 
-@pytest.fixture(params=COMMITS, ids="format-{}".format)
+@pytest.fixture(params=FORMATS, ids="format-{}".format)
 def folder(request):
     return Path(__file__).with_name(f"format-{request.param}")
 
@@ -54,9 +57,10 @@ def recorded(folder):
 
 
 @pytest.fixture
-def rig(make_rig):
-    rig = make_rig(shards=SHARDS)
+def rig(make_rig, folder):
+    rig = make_rig(shards=SHARDS, config=next(folder.glob("settings.toml"), None))
     assert rig.topics
+    ensure_topics(rig.settings, rig.settings.optional_roles())
     return rig
 
 
@@ -81,6 +85,10 @@ def assert_shows(overview, published, recomputed=()):
     assert_same(stored, expected, NUMBERS)
     kept = expected.keys() - recomputed
     assert_same(*({key: each[key] for key in kept} for each in (stored, expected)), ignoring=())
+    for event in published.get("views", ()):
+        key = event["domain"], event["question"]
+        view = json.loads(encode(consensus_event(overview.state(*key), event["view"])))
+        assert_same({key: view}, {key: event}, NUMBERS if key in recomputed else ())
     for kind in {domain for domain, _ in recomputed}:
         assert_sound([stored[key] for key in recomputed if key[0] == kind])
     for key, event in expected.items():
@@ -132,12 +140,32 @@ def test_questions_and_track_records_open(overview, recorded):
     assert_shows(overview, recorded["at_backup"])
 
 
+@pytest.mark.parametrize("folder", FORMATS[2:], indirect=True)
+def test_a_panel_and_its_ratings_open(overview, recorded):
+    query = QuestionQuery(domain="binary", question="delphi")
+    answer = answer_on(overview, overview.state("binary", "delphi"), query, names_nobody=False)
+    answer = json.loads(encode(answer))
+    assert (answer["title"], answer["tags"]) == ("Will it snow?", ["winter"])
+    assert (answer["consensus"]["withheld"], answer["rationales"]) == ("hidden", ["It is warm."])
+    expiring = {each["forecaster"]: "expires" in each for each in answer["forecasts"]}
+    assert expiring == {"ada": True, "f01": False}
+    for domain in KINDS:
+        scores = (json.loads(encode(x)) for x in overview.domain_report(domain).score_events())
+        stored, published = (
+            {x["forecaster"]: list(map(x.get, NEW_SCORES)) for x in each if x["domain"] == domain}
+            for each in (scores, recorded["at_backup"]["scores"])
+        )
+        assert stored == published
+
+
 def test_every_question_shows_its_history_and_an_explanation(overview, recorded):
     lengths, steps = [], set()
     for (domain, name), event in by_question(recorded["at_backup"]).items():
         state, query = overview.state(domain, name), QuestionQuery(domain=domain, question=name)
         answer = json.loads(encode(answer_on(overview, state, query, names_nobody=False)))
-        assert consensus_at(state, "", parse_time(event["time"])) == consensus_event(state)
+        recorded_at = state.history.occasion_of(state.estimate).time  # Later after an exclusion.
+        since = max(parse_time(event["time"]), recorded_at)
+        assert consensus_at(state, "", since) == consensus_event(state)
         lengths.append(len(answer["history"]))
         steps |= {each["step"] for each in answer["explanation"]}
         if event["forecasters"]:
@@ -182,7 +210,7 @@ def test_the_shard_log_applies(overview, recorded, start):
 
 
 @pytest.mark.usefixtures("apache_kafka")
-@pytest.mark.parametrize("folder", list(COMMITS)[1:], indirect=True)
+@pytest.mark.parametrize("folder", FORMATS[1:], indirect=True)
 def test_the_checkpoints_open(rig, overview, recorded):
     topic, publisher = checkpoint_topic(rig.settings), Publisher(rig.settings)
     for partition, key, value in recorded["checkpoints"]:
