@@ -12,6 +12,11 @@ from stream_agg.settings import load_settings
 from tests.services.rig import as_bytes, newest
 
 START = 1_700_000_000
+NEW_SCORES = (
+    *("contribution", "time_averaged_contribution", "last_resolved"),
+    *("rating", "rating_low", "rating_high"),
+)
+"""These leave out the questions that a release of format 1 or 2 scored."""
 
 
 def at(seconds):
@@ -91,10 +96,10 @@ def assert_same(actual, expected, ignoring=("version",), tolerance=1e-9):
             assert _flat(left) == close, key
 
 
-def assert_same_scores(actual, expected):
+def assert_same_scores(actual, expected, ignoring=()):
     """A forecaster whose only outcome was taken back has a score event in one run, or none."""
     actual, expected = ({k: e for k, e in s.items() if e["resolved"]} for s in (actual, expected))
-    assert_same(actual, expected, ignoring=("version", "time"))
+    assert_same(actual, expected, ignoring=("version", "time", *ignoring))
 
 
 def _flat(value, path=""):

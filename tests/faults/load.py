@@ -9,7 +9,15 @@ from functools import cache
 from stream_agg.engine.track_records import TABLES
 from stream_agg.kafka.publisher import Publisher
 from tests.services.rig import as_bytes, newest, wait_for
-from tests.streams import Replayed, assert_same, assert_same_scores, forecast, question, resolution
+from tests.streams import (
+    NEW_SCORES,
+    Replayed,
+    assert_same,
+    assert_same_scores,
+    forecast,
+    question,
+    resolution,
+)
 
 QUESTIONS = 200
 BAD_EVERY = 40
@@ -96,7 +104,9 @@ class Load:
         assert_undisturbed(self.rig)
 
 
-def assert_undisturbed(rig):
+def assert_undisturbed(rig, *, was_upgraded=False):
+    """Formats 1 and 2 kept no ratings, so those lack the questions from before an upgrade."""
+    ignoring, lacking = (NEW_SCORES, ("ratings", "recency")) if was_upgraded else ((), ())
     rig.drain()
     expected = undisturbed(rig.options["config"]) if rig.settings.views else undisturbed()
     if rig.settings.views:
@@ -104,11 +114,11 @@ def assert_undisturbed(rig):
         assert_same(_of_the_load(rig.views()), views, tolerance=0)
     assert_one_event_per_version(rig)
     assert_same(_of_the_load(rig.consensus()), expected.consensus, tolerance=0)
-    assert_same_scores(_of_the_load(rig.scores()), expected.scores)
+    assert_same_scores(_of_the_load(rig.scores()), expected.scores, ignoring)
     assert {letter["value"] for letter in rig.dead_letters()} == {
         rejection.origin.value for rejection in expected.rejections
     }
-    assert_same_state(rig.overview, expected.replay.shard)
+    assert_same_state(rig.overview, expected.replay.shard, lacking)
 
 
 def _of_the_load(by_key):
@@ -132,7 +142,7 @@ def assert_versions_never_go_back(rig):
         assert {key: each for key, each in versions.items() if each != sorted(each)} == {}
 
 
-def assert_same_state(view, shard):
+def assert_same_state(view, shard, lacking=()):
     """Redis holds every forecast once, and track records that agree to the last digit."""
 
     def contents(state):
@@ -145,7 +155,7 @@ def assert_same_state(view, shard):
         assert sum(each.late for each in stored) == summary.late
         for kind, count in summary.forecasts.items():
             assert sum(each.forecasts.get(kind, 0) for each in stored) == count
-            for table in TABLES:
+            for table in set(TABLES).difference(lacking):
                 assert _rows(view.track_records(domain, kind, table)) == _rows(
                     shard.track_records(domain, kind, table)
                 )

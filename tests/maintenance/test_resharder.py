@@ -256,7 +256,7 @@ def test_the_state_of_a_released_worker_that_was_killed_moves(make_rig, released
     reshard(rig, 16)
     rig.start()
     rig.send(third)
-    assert_undisturbed(rig)
+    assert_undisturbed(rig, was_upgraded=True)
 
 
 @pytest.mark.chaos

@@ -35,14 +35,10 @@ from stream_agg.worker.checkpoints import ModelCheckpointer, checkpoint_topic
 from stream_agg.worker.jobs import Jobs
 from stream_agg.worker.metrics import Metrics
 from stream_agg.worker.turns import Turns
-from tests.streams import assert_same
+from tests.streams import NEW_SCORES, assert_same
 
 FORMATS = range(1, FORMAT + 1)
 SHARDS = 2
-NEW_SCORES = (
-    *("contribution", "time_averaged_contribution", "last_resolved"),
-    *("rating", "rating_low", "rating_high"),
-)
 NUMBERS = ("probability", "probabilities", "value", "quantiles")
 
 

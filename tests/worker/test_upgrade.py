@@ -11,8 +11,7 @@ from stream_agg.engine.format import FORMAT
 from tests.faults.load import Load, assert_undisturbed, assert_versions_never_go_back
 from tests.security.operating import crowd, run
 from tests.services.rig import STREAM_AGG, wait_for
-from tests.store.test_formats import NEW_SCORES
-from tests.streams import Replayed, assert_same, forecast
+from tests.streams import NEW_SCORES, Replayed, assert_same, forecast
 from tests.worker.test_settings_change import EVENTS, shown
 
 pytestmark = pytest.mark.usefixtures("apache_kafka")
