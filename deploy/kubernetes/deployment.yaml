@@ -61,9 +61,10 @@ spec:
             periodSeconds: 5
             timeoutSeconds: 5
           # Refits run in a second process, which needs memory and spare CPU of its own.
+          # The limit leaves room to unpack the largest gzip batch that a default topic takes.
           resources:
             requests: {cpu: "1", memory: 1Gi}
-            limits: {memory: 2Gi}
+            limits: {memory: 3Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
