@@ -1,6 +1,5 @@
 import gzip
 import json
-import os
 import select
 import subprocess
 import sys
@@ -15,6 +14,13 @@ from tests.services.rig import STREAM_AGG, as_bytes
 from tests.streams import exclusion, forecast, resolution
 
 EVENTS = [forecast("a", 1, probability=0.8), forecast("b", 2, probability=0.6)]
+# A child's peak memory counts that of its parent, so the parent must be a small process.
+MEASURING = """
+import resource, subprocess, sys
+code = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(code)
+"""
 
 
 def text(events):
@@ -108,9 +114,7 @@ def test_max_future_seconds_applies_to_files(command):
 def test_a_small_gzip_file_cannot_fill_the_memory(tmp_path, start, unit, count, end, said):
     path, thousandth = tmp_path / "small.json.gz", gzip.compress(unit * (count // 1000))
     path.write_bytes(gzip.compress(start) + thousandth * 1000 + gzip.compress(end))
-    command = [*STREAM_AGG, "replay", path, "--method", "mean"]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
-        errors = process.stderr.read()
-        _, status, used = os.wait4(process.pid, 0)
-    assert (bool(status), said in errors) == (bool(said), True), errors[-500:]
-    assert used.ru_maxrss < 800 * (2**20 if sys.platform == "darwin" else 2**10)
+    command = [sys.executable, "-c", MEASURING, *STREAM_AGG, "replay", path, "--method", "mean"]
+    done = subprocess.run(command, capture_output=True)
+    assert (bool(done.returncode), said in done.stderr) == (bool(said), True), done.stderr[-500:]
+    assert int(done.stdout) < 800 * (2**20 if sys.platform == "darwin" else 2**10)

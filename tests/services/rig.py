@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 import sys
 import time
 import urllib.error
@@ -16,7 +17,7 @@ from confluent_kafka.admin import AdminClient, AlterConfigOpType, ConfigEntry, C
 from confluent_kafka.cimpl import NewTopic
 from prometheus_client.parser import text_string_to_metric_families
 
-from stream_agg.demo.services import HOST, end, free_port, spawn
+from stream_agg.demo.services import HOST, end, spawn
 from stream_agg.engine.refits import RefitStatus, is_refit_due
 from stream_agg.engine.reporting import report_version
 from stream_agg.events.kinds import KINDS
@@ -69,9 +70,16 @@ def newest(events, *fields):
     return {tuple(event[field] for field in fields): event for event in ordered}
 
 
+def _reserved_port():
+    """A free port that is left in TIME_WAIT, so that no client takes it while a worker starts."""
+    with socket.create_server((HOST, 0)) as server, socket.create_connection(server.getsockname()):
+        server.accept()[0].close()
+        return server.getsockname()[1]
+
+
 class WorkerProcess:
     def __init__(self, environment, log, program):
-        self.port, self.log_path = free_port(), log
+        self.port, self.log_path = _reserved_port(), log
         self.url = f"http://{HOST}:{self.port}"
         command = [*program, "worker", "--http-port", str(self.port)]
         self.process = spawn(command, log, env=environment)

@@ -54,7 +54,7 @@ def test_a_wiped_redis_comes_back_whole_with_its_models(make_rig):
     for key in (shared.fits, shared.models, shared.refit_statuses, shared.metrics, shared.layout):
         client.delete(key)
         wait_for(lambda key=key: client.exists(key))
-    rig.settle()
+        rig.settle()  # A key that went in the middle of a recovery would be mended by a refit.
     assert lasting(stored(client, prefix)) == lasting(before[2])
     assert "Traceback" not in worker.log
 
