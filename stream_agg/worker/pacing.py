@@ -30,7 +30,7 @@ from stream_agg.settings import Settings
 from stream_agg.store.connection import UNAVAILABLE
 from stream_agg.store.overview import Overview
 from stream_agg.worker.intake import PendingWatermarks
-from stream_agg.worker.scheduler import Scheduler
+from stream_agg.worker.scheduler import Scheduler, Statuses, Summaries
 
 log = logging.getLogger(__name__)
 
@@ -46,8 +46,6 @@ keep a refit one outcome away for the whole of a file.
 """
 
 _NO_STATUS = RefitStatus()
-_Summaries = Mapping[str, list[DomainSummary]]
-_Statuses = Mapping[tuple[str, Kind], RefitStatus]
 
 
 @dataclass
@@ -181,7 +179,7 @@ class PacingResponder:
             yield left
 
     def _outstanding_refits(
-        self, scopes: _Summaries, before: _Statuses
+        self, scopes: Summaries, before: Statuses
     ) -> Iterator[tuple[str, Kind]]:
         """Those that these summaries call for, and that have not been made since `before`."""
         settings, statuses = self._overview.settings, self._overview.models.refit_statuses()
@@ -202,7 +200,7 @@ class PacingResponder:
             ):
                 yield left
 
-    def _room(self, domain: str, shards: list[DomainSummary], statuses: _Statuses) -> Room:
+    def _room(self, domain: str, shards: list[DomainSummary], statuses: Statuses) -> Room:
         """A domain that the shards have refused has nothing to learn."""
         room: Room = {}
         sizes: Room = {}

@@ -52,8 +52,8 @@ _ANNOUNCED_AT_ONCE = 4 * 2**20
 
 Job = tuple[str, Kind | None]
 """A scope and the kind to refit, or a domain and None to report."""
-_Summaries = Mapping[str, list[DomainSummary]]
-_Statuses = Mapping[tuple[str, Kind], RefitStatus]
+Summaries = Mapping[str, list[DomainSummary]]
+Statuses = Mapping[tuple[str, Kind], RefitStatus]
 
 
 def _naming(scope: str) -> dict[str, object]:
@@ -219,7 +219,7 @@ class Scheduler:
                     return False
         return True
 
-    def _next_refit_at(self, by_domain: _Summaries, statuses: _Statuses) -> float:
+    def _next_refit_at(self, by_domain: Summaries, statuses: Statuses) -> float:
         """When time alone will make a refit due. Until then, only a change calls for a poll."""
         waiting_since = (
             status.attempted_at
@@ -230,7 +230,7 @@ class Scheduler:
         return min(waiting_since, default=inf) + self._settings.refit_seconds
 
     def _due(
-        self, by_domain: _Summaries, statuses: _Statuses, reported: Mapping[str, int]
+        self, by_domain: Summaries, statuses: Statuses, reported: Mapping[str, int]
     ) -> Iterator[tuple[Job, Callable[[Lease], None]]]:
         """Each job that is due, with the function that does it under the domain's lease."""
         now, blank = time.time(), RefitStatus()
@@ -361,7 +361,7 @@ class Scheduler:
         self.working.end()
         self.working.begin()
 
-    def _show(self, statuses: _Statuses, reported: dict[str, int]) -> None:
+    def _show(self, statuses: Statuses, reported: dict[str, int]) -> None:
         """Mirror in Prometheus the models that every shard has, and what any worker reported."""
         for labels, status in statuses.items():
             if status.announced and not split_scope(labels[0])[1]:
