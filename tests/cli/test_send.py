@@ -139,11 +139,12 @@ def test_a_terminal_shows_how_far_a_slow_sending_has_come(make_rig, tmp_path):
     path = written(tmp_path / "history", crowd(0, 2))
     command = [*STREAM_AGG, "send", path, "--no-wait", "--rate=20"]
     environment, shown = rig.environment() | {"TERM": "xterm"}, b""
-    with subprocess.Popen(command, env=environment, stderr=terminal), suppress(OSError):
+    with subprocess.Popen(command, env=environment, stderr=terminal) as sender, suppress(OSError):
         os.close(terminal)
         while more := os.read(screen, 4096):
             shown += more
     os.close(screen)
+    assert sender.returncode == 0
     assert b"events up to 2023-11-14" in shown
     stamps = [x.timestamp()[1] for role in ("forecasts", "resolutions") for x in rig.records(role)]
     assert max(stamps) - min(stamps) >= 450
